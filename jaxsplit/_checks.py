@@ -1,0 +1,60 @@
+"""Checks of arguments that several packages share."""
+
+import difflib
+import importlib
+import inspect
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int. Whole floats such as 1e4 pass."""
+    number = value.item() if np.ndim(value) == 0 and hasattr(value, "item") else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be one whole number, got {value!r}.")
+    if not (float(number).is_integer() and least <= float(number)):
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {number!r}.")
+    return int(float(number))
+
+
+def known_name(kind: str, name: str, names: Iterable[str]) -> str:
+    """The entry of `names` that `name` spells, in any letter case and with `_` or `-`."""
+    spellings = {entry.lower().replace("_", "-"): entry for entry in names}
+    key = name.strip().lower().replace("_", "-")
+    if key in spellings:
+        return spellings[key]
+    near = [repr(spellings[match]) for match in difflib.get_close_matches(key, spellings)]
+    listing = ", ".join(spellings.values())
+    hint = f"Did you mean {' or '.join(near)}?" if near else f"Choose from: {listing}."
+    raise ValueError(f"Unknown {kind} {name!r}. {hint}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"This needs {error.name}, which jaxsplit's '{extra}' extra holds: "
+            f"run `pip install {str(error.name).split('.')[0]}`."
+        ) from error
+
+
+def require_signature(label: str, function: Any, parameters: str) -> None:
+    """Refuse a `function` that cannot be called with these comma-separated parameters."""
+    if not callable(function):
+        raise TypeError(f"{label} must be a function of ({parameters}), got {function!r}.")
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*parameters.split(","))
+    except TypeError:
+        raise TypeError(
+            f"{label} takes ({', '.join(signature.parameters)}), but it is called with "
+            f"({parameters}). Give it all of those parameters, even unused ones."
+        ) from None

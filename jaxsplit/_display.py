@@ -1,0 +1,23 @@
+"""Tables as text and as HTML."""
+
+import html
+from collections.abc import Sequence
+
+Rows = Sequence[Sequence[object]]
+
+
+def text_table(header: Sequence[str], rows: Rows) -> str:
+    cells = [[str(cell) for cell in row] for row in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def html_table(caption: str, header: Sequence[str], rows: Rows) -> str:
+    def line(tag: str, row: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(str(c))}</{tag}>" for c in row) + "</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    return (
+        f"<table><caption>{html.escape(caption)}</caption>"
+        f"<thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
+    )

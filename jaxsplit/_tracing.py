@@ -1,0 +1,63 @@
+"""Questions about the JAX transformations that surround the running code."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from ._trees import PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def peek(x: Any) -> np.ndarray | None:
+    """The value of `x` if it has one yet. It has under a bare `grad`, but not under `jit`."""
+    try:
+        return np.asarray(jax.tree.map(lambda v: jax.extend.core.concrete_or_error(None, v), x))
+    except jax.errors.ConcretizationTypeError:
+        return None
+
+
+def under_transformation() -> bool:
+    """Whether `jit`, `vmap`, `grad` or the like is tracing the caller."""
+    current = jax.extend.core.get_opaque_trace_state(convention="flax")
+    with jax.core.eval_context():
+        return current != jax.extend.core.get_opaque_trace_state(convention="flax")
+
+
+def _across_lanes(reduce: Callable[..., jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """An identity that, under any number of `vmap`s, reduces over their lanes."""
+
+    @jax.custom_batching.custom_vmap
+    def shared(x: jax.Array) -> jax.Array:
+        return x
+
+    @shared.def_vmap
+    def _(size: int, batched: list[bool], x: jax.Array) -> tuple[jax.Array, bool]:
+        return shared(reduce(x, axis=0) if batched[0] else x), False
+
+    return shared
+
+
+# A condition that all lanes share keeps `cond` a real branch and a loop counter a scalar.
+any_lane = _across_lanes(jnp.any)
+least_lane = _across_lanes(jnp.min)
+
+
+def vary_like(tree: PyTree, others: PyTree) -> PyTree:
+    """`tree`, typed as varying over each `shard_map` axis that a leaf of `others` varies over.
+
+    A loop inside `shard_map` needs this of its initial carry. Elsewhere it does nothing.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    yes = jnp.asarray(True)
+    for leaf in jax.tree.leaves(others):
+        if isinstance(leaf, jax.Array):
+            yes &= jax.lax.full_like(leaf, True, bool, ())
+    return jax.tree.map(lambda x: jnp.where(yes, x, x), tree)

@@ -1,0 +1,1 @@
+"""Coefficients and their algebra. Nothing here knows of operators or states."""

@@ -1,0 +1,161 @@
+"""The named methods. Formulas live here, and tabulated digits in coefficients.json."""
+
+import functools
+import importlib.resources
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import known_name, whole_number
+from . import flows
+from .combinators import triple_jump_weights, two_term_weights
+from .flows import Sweeps
+from .method import Method, build, from_sweeps
+
+_ALIASES = {"complex-double-jump-3": "cstrang3", "auzinger-3-three-operators": "pp3-4a"}
+
+
+class _Entry(NamedTuple):
+    order: int
+    source: str
+    form: Sweeps | np.ndarray  # Sweeps serve every N. A table serves its own width.
+
+    @property
+    def width(self) -> int | None:
+        return None if isinstance(self.form, Sweeps) else self.form.shape[1]
+
+
+def _nested(*levels: Sequence[complex]) -> np.ndarray:
+    """The weights of a composition of compositions, given innermost first."""
+    return np.kron(levels[-1], _nested(*levels[:-1])) if levels else np.ones(1)
+
+
+def _forward(*levels: Sequence[complex]) -> Sweeps:
+    weights = _nested(*levels)
+    return Sweeps(weights, (False,) * len(weights))
+
+
+def _alternating(*levels: Sequence[complex]) -> Sweeps:
+    weights = _nested(*levels)
+    return Sweeps(weights, tuple(k % 2 == 1 for k in range(len(weights))))
+
+
+def _strang(*levels: Sequence[complex]) -> Sweeps:
+    return _alternating([0.5, 0.5], *levels)
+
+
+def _formulas() -> dict[str, _Entry]:
+    paper, ccdv = "Spiteri and Wei", "Castella, Chartier, Descombes and Vilmart 2009"
+    clt = [0.5 + 0.5j, 0.5 - 0.5j]
+    third = two_term_weights(3)
+    real_jump = triple_jump_weights(4, False)
+    jump4, jump6 = triple_jump_weights(4, True), triple_jump_weights(6, True)
+    g = 1 / (4 - 4 ** (1 / 3))
+    return {
+        "lie": _Entry(1, "Lie and Trotter", _forward()),
+        "strang": _Entry(2, "Strang 1968", _strang()),
+        "clt2": _Entry(2, paper, _forward(clt)),
+        "clt2-conj": _Entry(2, paper, _forward(clt[::-1])),
+        "clt3": _Entry(3, paper, _forward(clt, third)),
+        "cstrang3": _Entry(3, "Chambers 2003; Hansen and Ostermann 2009", _strang(third)),
+        "triple-jump-4": _Entry(4, "Yoshida 1990", _strang(real_jump)),
+        "suzuki-4": _Entry(4, "Suzuki 1990", _strang([g, g, 1 - 4 * g, g, g])),
+        "complex-triple-jump-4": _Entry(4, ccdv, _strang(jump4)),
+        "complex-triple-jump-6": _Entry(6, ccdv, _strang(jump4, jump6)),
+    }
+
+
+def _tabulated() -> dict[str, _Entry]:
+    forms: dict[str, Any] = {
+        "forward": _forward,
+        "alternating": _alternating,
+        "strang": _strang,
+        "table": np.asarray,
+    }
+    text = importlib.resources.files(__package__).joinpath("coefficients.json").read_text()
+    return {
+        name: _Entry(
+            data["order"],
+            data["source"],
+            forms[data["form"]](np.array(data["real"]) + 1j * np.array(data.get("imag", 0.0))),
+        )
+        for name, data in json.loads(text).items()
+    }
+
+
+@functools.cache
+def _entries() -> dict[str, _Entry]:
+    return dict(sorted((_formulas() | _tabulated()).items(), key=lambda item: item[1].order))
+
+
+def get_method(name: str, n_operators: int) -> Method:
+    """The catalogue's method `name` (any letter case, `_` or `-`) for `n_operators` operators.
+
+    >>> method = js.get_method("cstrang3", 4)
+    >>> method.order, method.real_order, method.n_flows
+    (3, 4, 13)
+    """
+    if not isinstance(name, str):
+        raise TypeError(f"A method's name must be a string, got {name!r}.")
+    name = known_name("method", name, [*_entries(), *_ALIASES])
+    return _build(_ALIASES.get(name, name), whole_number("n_operators", n_operators))
+
+
+@functools.lru_cache(maxsize=256)
+def _build(name: str, n: int) -> Method:
+    entry = _entries()[name]
+    if isinstance(entry.form, Sweeps):
+        return from_sweeps(name, entry.form, n, entry.source)
+    if entry.width != n:
+        raise ValueError(
+            f"{name!r} is a method for exactly {entry.width} operators, but there are {n}. "
+            f"js.list_methods(n_operators={n}) names those that fit."
+        )
+    return build(name, n, flows.from_table(entry.form), entry.source)
+
+
+def list_methods(
+    n_operators: int | None = None,
+    *,
+    order: int | None = None,
+    complex: bool | None = None,
+    positive: bool | None = None,
+) -> list[str]:
+    """The names in the catalogue, by rising order.
+
+    Each filter that is given narrows the list: methods that serve `n_operators`, that have
+    exactly this `order`, that are `complex` or real, and whose real parts are all `positive`
+    (for every N they serve, unless `n_operators` is given).
+
+    >>> js.list_methods(order=2, complex=True)
+    ['clt2', 'clt2-conj']
+    """
+    if n_operators is not None:
+        n_operators = whole_number("n_operators", n_operators)
+    names = []
+    for name, entry in _entries().items():
+        n = n_operators or entry.width or 3
+        if entry.width not in (None, n) or order not in (None, entry.order):
+            continue
+        method = _build(name, max(n, 2))
+        if complex in (None, method.is_complex) and positive in (None, method.min_real_part > 0):
+            names.append(name)
+    return names
+
+
+def as_method(method: str | Method, n_operators: int) -> Method:
+    if isinstance(method, str):
+        return get_method(method, n_operators)
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be a name or a Method, got {type(method).__name__}. "
+            "Wrap a table in js.Method.from_table."
+        )
+    if method.n_operators != n_operators:
+        raise ValueError(
+            f"The table of {method.name!r} has {method.n_operators} columns, but there are "
+            f"{n_operators} operators. It needs one column for each."
+        )
+    return method

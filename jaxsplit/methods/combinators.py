@@ -1,0 +1,104 @@
+"""Methods made of other methods."""
+
+import cmath
+import math
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._tracing import is_traced, peek
+from .flows import Flows
+from .method import Method, derive, require_unit_sums, warn_of_few_digits
+
+
+def two_term_weights(order: int) -> list[complex]:
+    """(s, conj s) with s = 1/2 + i sin(pi/p) / (2 + 2 cos(pi/p)), for the new order p."""
+    s = complex(0.5, math.sin(math.pi / order) / (2 + 2 * math.cos(math.pi / order)))
+    return [s, s.conjugate()]
+
+
+def triple_jump_weights(order: int, complex_weights: bool) -> list[complex]:
+    """(g, 1 - 2g, g) with 2 g^q + (1 - 2g)^q = 0, where q is the new order less one."""
+    q = order - 1
+    root = cmath.exp(1j * math.pi / q) if complex_weights else -1.0
+    g = root / (2 ** (1 / q) + 2 * root)
+    return [g, 1 - 2 * g, g]
+
+
+def compose(method: Method, weights: Any, name: str | None = None) -> Method:
+    """`method` over `weights[0]` of the step, then over `weights[1]`, and so on.
+
+    >>> js.compose(js.get_method("lie", 3), [0.5 + 0.5j, 0.5 - 0.5j]).order
+    2
+    """
+    _require_method(method)
+    weights = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights, dtype=complex)
+    if weights.ndim != 1:
+        raise ValueError(f"weights must be a flat list of numbers, got shape {weights.shape}.")
+    if (values := peek(weights)) is not None:
+        require_unit_sums(values.sum()[None], np.abs(values).sum()[None], "The list of weights")
+    if isinstance(weights, np.ndarray) and not weights.imag.any():
+        weights = weights.real
+
+    def repeat(sequence: tuple[int, ...], coefficients: Any) -> Flows:
+        xp: Any = jnp if is_traced((weights, coefficients)) else np
+        dtype = np.result_type(weights.dtype, coefficients.dtype)
+        products = xp.outer(weights.astype(dtype), coefficients.astype(dtype))
+        return Flows(sequence * len(weights), products.reshape(-1))
+
+    composed = derive(method, name or f"compose({method.name})", repeat)
+    if not is_traced(composed.coefficients):
+        warn_of_few_digits(composed)
+    return composed
+
+
+def raise_order(method: Method) -> Method:
+    """The two-term composition, which gains one order with complex weights.
+
+    The weights are those of Hansen and Ostermann (2009), which have the least phase. Phases add
+    up, so there is a warning when the real parts stop being positive.
+
+    >>> js.raise_order(js.get_method("strang", 2)).order
+    3
+    """
+    _require_method(method)
+    raised = compose(method, two_term_weights(method.order + 1), f"raise_order({method.name})")
+    return _warn_if_backward(method, raised)
+
+
+def triple_jump(method: Method, *, complex: bool = False) -> Method:
+    """The composition (g, 1 - 2g, g), which gains two orders on a symmetric method.
+
+    Real weights (Yoshida 1990) always step backward. Complex ones (Castella, Chartier, Descombes
+    and Vilmart 2009) have positive real parts.
+
+    >>> js.triple_jump(js.get_method("strang", 2), complex=True).order
+    4
+    """
+    _require_method(method)
+    if method.order % 2:
+        raise ValueError(
+            f"A triple jump needs a method of even order, but {method.name!r} has order "
+            f"{method.order}. Use raise_order instead."
+        )
+    weights = triple_jump_weights(method.order + 2, complex)
+    jumped = compose(method, weights, f"{'complex_' * complex}triple_jump({method.name})")
+    return _warn_if_backward(method, jumped) if complex else jumped
+
+
+def _require_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"Expected a Method, got {method!r}. Use js.get_method(name, n_operators).")
+
+
+def _warn_if_backward(base: Method, result: Method) -> Method:
+    if not is_traced(result.coefficients) and base.min_real_part > 0 >= result.min_real_part:
+        warnings.warn(
+            f"{result.name} loses positive real parts: at order {result.order} the least is "
+            f"{result.min_real_part:.3g}, a negative step that is unstable for diffusion. "
+            "js.list_methods(positive=True) names methods that keep them.",
+            stacklevel=3,
+        )
+    return result

@@ -1,0 +1,90 @@
+"""A method as a list of flows, and its two other shapes: a table, and a list of sweeps.
+
+A sweep is one Lie-Trotter pass over the operators, forward (1..N) or backward (N..1).
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._tracing import is_traced
+
+_ROUNDING = 4 * np.finfo(float).eps
+
+
+class Flows(NamedTuple):
+    """Flow k advances operator `sequence[k]` by `coefficients[k]` times the step."""
+
+    sequence: tuple[int, ...]
+    coefficients: Any
+
+
+class Sweeps(NamedTuple):
+    weights: Any
+    backward: tuple[bool, ...]
+
+
+def merged(sequence: Sequence[int], coefficients: Any) -> Flows:
+    """Skip zeros and join neighbouring flows of one operator. Traced zeros have to stay."""
+    traced = is_traced(coefficients)
+    operators: list[int] = []
+    sizes: list[Any] = []
+    for operator, size in zip(sequence, coefficients, strict=True):
+        if operators and operators[-1] == operator:
+            operators.pop()
+            size = size + sizes.pop() if traced else _cancelling_sum(size, sizes.pop())
+        if traced or size != 0:
+            operators.append(int(operator))
+            sizes.append(size)
+    if traced:
+        return Flows(tuple(operators), jnp.stack(sizes))
+    values = np.array(sizes, dtype=complex)
+    return Flows(tuple(operators), values if values.imag.any() else values.real.copy())
+
+
+def _cancelling_sum(a: complex, b: complex) -> complex:
+    """a + b, where a part that cancels to rounding is exactly zero."""
+    total, noise = complex(a + b), _ROUNDING * max(abs(a), abs(b))
+    return complex(*(0.0 if abs(part) <= noise else part for part in (total.real, total.imag)))
+
+
+def from_table(table: Any) -> Flows:
+    rows, columns = table.shape
+    return merged(list(range(columns)) * rows, table.reshape(-1))
+
+
+def to_table(flows: Flows, n_operators: int) -> Any:
+    """The table with the fewest rows."""
+    columns = np.array(flows.sequence)
+    rows = np.cumsum(np.diff(columns, prepend=-1) <= 0)
+    shape, dtype = (rows[-1] + 1, n_operators), flows.coefficients.dtype
+    if is_traced(flows.coefficients):
+        return jnp.zeros(shape, dtype).at[rows, columns].set(flows.coefficients)
+    table = np.zeros(shape, dtype)
+    table[rows, columns] = flows.coefficients
+    table.flags.writeable = False
+    return table
+
+
+def from_sweeps(sweeps: Sweeps, n_operators: int) -> Flows:
+    forward = list(range(n_operators))
+    sequence = [k for backward in sweeps.backward for k in (forward[::-1] if backward else forward)]
+    return merged(sequence, np.repeat(sweeps.weights, n_operators))
+
+
+def to_sweeps(flows: Flows, n_operators: int) -> Sweeps | None:
+    """The sweeps that make up `flows`, in any numbering of N >= 3 operators, if there are any."""
+    numbering = {operator: k for k, operator in enumerate(dict.fromkeys(flows.sequence))}
+    if n_operators < 3 or len(numbering) != n_operators:
+        return None
+    sequence = tuple(numbering[operator] for operator in flows.sequence)
+    # An inner operator never merges, so it shows each sweep's weight and direction.
+    places = [k for k, operator in enumerate(sequence) if operator == 1]
+    sweeps = Sweeps(flows.coefficients[places], tuple(sequence[k - 1] != 0 for k in places))
+    rebuilt = from_sweeps(sweeps, n_operators)
+    same = rebuilt.sequence == sequence and np.allclose(
+        rebuilt.coefficients, flows.coefficients, rtol=0, atol=1e-14
+    )
+    return sweeps if same else None
