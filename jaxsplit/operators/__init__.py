@@ -1,0 +1,1 @@
+"""How one term advances. Nothing here knows of methods."""

@@ -1,0 +1,89 @@
+"""What a vector field is made of, which decides the fastest way to step it."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+from .._trees import PyTree
+from .dataflow import STATE, TIME, Marks, Use, output_marks, union
+
+# Linear in all floating operands together.
+_LINEAR_POINTWISE = {"add", "add_any", "sub", "neg", "copy", "copy_p", "pvary"}
+_LINEAR_MOVES = {"slice", "pad", "concatenate", "rev", "reshape", "squeeze", "transpose", "stack"}
+_LINEAR_MOVES |= {"broadcast_in_dim", "split", "unstack", "reduce_sum", "cumsum"}
+# Linear in each operand, or in those at the listed places, while the others are constant.
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
+_LINEAR_IN = {
+    "div": {0},
+    "gather": {0},
+    "dynamic_slice": {0},
+    "dynamic_update_slice": {0, 1},
+    "select_n": {1, 2},
+    "scatter": {0, 2},
+    "scatter-add": {0, 2},
+}
+_POINTWISE = _LINEAR_POINTWISE | {"mul", "div", "integer_pow", "square", "select_n", "complex"}
+_POINTWISE |= {"convert_element_type", "real", "imag", "conj", "abs", "max", "min", "sign"}
+_POINTWISE |= {"exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "pow", "sin", "cos", "tanh"}
+_POINTWISE |= {"logistic", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not"}
+_STENCILS = {"slice", "pad", "concatenate", "gather", "dynamic_slice", "split"}
+_STORING = {"scan", "while", "fft", "dot_general"}
+_LONG = 300
+_NONLINEAR, _COUPLED = "nonlinear", "coupled"
+
+
+class Structure(NamedTuple):
+    affine: bool  # f(t, y) = L y + b with constant L and b.
+    pointwise: bool  # Each entry of f depends only on that entry of each leaf.
+
+
+def structure(f: Callable[[jax.Array, PyTree], PyTree], t: jax.Array, y: PyTree) -> Structure:
+    """Read off the traced primitives. An unknown one counts as nonlinear and coupled."""
+    marks = output_marks(f, t, y, _rule)
+    return Structure(not marks & {TIME, _NONLINEAR}, _COUPLED not in marks)
+
+
+def _rule(use: Use) -> Marks:
+    marks = union(use.marks)
+    if STATE not in marks:
+        return marks
+    if not _is_linear(use):
+        marks |= {_NONLINEAR}
+    return marks if use.name in _POINTWISE else marks | {_COUPLED}
+
+
+def _is_linear(use: Use) -> bool:
+    places = {k for k, marks in enumerate(use.marks) if STATE in marks}
+    if use.name in ("convert_element_type", "fft"):
+        return use.takes + use.gives in ("ff", "fc", "cc")
+    if use.name in _BILINEAR:
+        return len(places) == 1
+    return use.name in _LINEAR_POINTWISE | _LINEAR_MOVES or places <= _LINEAR_IN.get(
+        use.name, set()
+    )
+
+
+def is_tiny(y: PyTree) -> bool:
+    """Whether the state is so small that a loop over stages costs more than their arithmetic."""
+    return sum(math.prod(x.shape) for x in jax.tree.leaves(y)) <= 16
+
+
+def is_repeatable(flow: Callable[[PyTree], PyTree], y: PyTree) -> bool:
+    """Whether `flow` can be written out next to others at no great cost.
+
+    It cannot if it is long, which multiplies the compile time, or if it is a bare stencil, which
+    XLA would fuse into its neighbours and recompute.
+    """
+    names = list(_primitives(jax.make_jaxpr(flow)(y).jaxpr))
+    stencil = _STENCILS.intersection(names) and not _STORING.intersection(names)
+    return len(names) <= _LONG and (is_tiny(y) or not stencil)
+
+
+def _primitives(jaxpr: Any) -> Iterator[str]:
+    for eqn in jaxpr.eqns:
+        yield eqn.primitive.name
+        for inner in jaxprs_in_params(eqn.params):
+            yield from _primitives(inner)
