@@ -1,0 +1,45 @@
+"""Complex wave equations on periodic grids. Their |u|^2 is written as u * ubar."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..operators.conjugate import with_conjugate
+from ..operators.exact import Exact
+from ..operators.fourier import Fourier
+from ..solver.problem import Problem
+from ._periodic import nodes, wavenumbers
+
+
+def soliton(n: int = 512) -> Problem:
+    """The nonlinear Schrödinger equation u_t = i dispersion u_xx + i focusing |u|^2 u.
+
+    On [-30, 30) and to t = 2, the solution is the soliton sech(x - t) exp(i x).
+    """
+    x, squared = nodes(n, 60.0) - 30, (wavenumbers(n, 60.0) ** 2).astype(complex)
+    u0 = jnp.exp(1j * x.astype(complex)) / jnp.cosh(x).astype(complex)
+    dispersion = Fourier(lambda args: -1j * args["dispersion"] * squared)
+    operators = dispersion, with_conjugate(Exact(phase_flow, field=phase))
+    return Problem(operators, (0.0, 2.0), u0, {"dispersion": 0.5, "focusing": 1.0})
+
+
+def phase(t: jax.Array, u: jax.Array, ubar: jax.Array, args: Any) -> jax.Array:
+    return 1j * args["focusing"] * u * ubar * u
+
+
+def phase_flow(t: jax.Array, h: jax.Array, u: jax.Array, ubar: jax.Array, args: Any) -> jax.Array:
+    return u * jnp.exp(1j * args["focusing"] * h.astype(u.dtype) * u * ubar)
+
+
+def ginzburg_landau(n: int = 256) -> Problem:
+    """u_t = u + (1 + i b) u_xx - (1 + i c) |u|^2 u on [-25, 25), from a bump to t = 5."""
+    x, squared = nodes(n, 50.0) - 25, (wavenumbers(n, 50.0) ** 2).astype(complex)
+    operators = Fourier(lambda args: 1 - (1 + 1j * args["b"]) * squared), with_conjugate(saturation)
+    return Problem(
+        operators, (0.0, 5.0), (0.8 / jnp.cosh(x) ** 2).astype(complex), {"b": 0.5, "c": -1.5}
+    )
+
+
+def saturation(t: jax.Array, u: jax.Array, ubar: jax.Array, args: Any) -> jax.Array:
+    return -(1 + 1j * args["c"]) * u * ubar * u

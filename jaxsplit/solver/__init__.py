@@ -1,0 +1,1 @@
+"""The time grid, the scan over flows, saving, step control and nesting."""

@@ -1,0 +1,102 @@
+"""What a user's functions read besides their arguments.
+
+`jax.jit` bakes globals and closure variables into a program, and then ignores changes to them.
+In a notebook that gives a silently stale answer, so each solve compares a snapshot of them.
+"""
+
+import dataclasses
+import functools
+import numbers
+import sys
+import types
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+_LIBRARIES = {"jax", "jaxlib", "jaxsplit", "numpy", "scipy", "equinox", "diffrax", "optimistix"}
+_LIBRARIES |= {"lineax", "optax", "tqdm", "IPython", *sys.stdlib_module_names}
+_DEPTH = 6
+
+Snapshot = dict[tuple[Any, ...], Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Identity:
+    """Any object, compared and hashed by identity."""
+
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and self.value is other.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def snapshot(roots: Any) -> Snapshot:
+    """The values that can be reached from `roots`, by the path that leads to each."""
+    found: Snapshot = {}
+    seen: set[int] = set()
+
+    def visit(path: tuple[Any, ...], x: Any) -> None:
+        if isinstance(x, numbers.Number | str | bytes | None):
+            found[path] = type(x), repr(x)
+        elif isinstance(x, np.ndarray) and x.dtype.kind in "biufc":
+            found[path] = x.shape, x.dtype, zlib.crc32(np.ascontiguousarray(x).data)
+        else:
+            if len(path) > 1:  # The roots themselves are compared by whoever holds them.
+                found[path] = len(x) if isinstance(x, list | tuple | dict) else Identity(x)
+            if id(x) not in seen and len(path) <= _DEPTH:
+                seen.add(id(x))
+                for name, child in _children(x):
+                    visit((*path, name), child)
+
+    for k, root in enumerate(roots):
+        visit((k,), root)
+    return found
+
+
+def holds_tracer(found: Snapshot) -> bool:
+    values = (x.value for x in found.values() if isinstance(x, Identity))
+    return any(isinstance(x, jax.core.Tracer) for x in values)
+
+
+def _children(x: Any) -> Iterator[tuple[Any, Any]]:
+    if isinstance(x, dict):
+        yield from list(x.items())
+    elif isinstance(x, list | tuple):
+        yield from enumerate(x)
+    elif isinstance(x, functools.partial):
+        yield from enumerate((x.func, x.args, x.keywords))
+    elif isinstance(x, types.MethodType):
+        yield from enumerate((x.__func__, x.__self__))
+    elif isinstance(x, types.FunctionType):
+        if _is_users(x.__globals__.get("__name__")):
+            yield from _variables(x)
+    elif isinstance(x, types.SimpleNamespace) or _is_users(type(x).__module__):
+        yield from list(getattr(x, "__dict__", {}).items())
+
+
+def _is_users(module: str | None) -> bool:
+    return str(module).partition(".")[0] not in _LIBRARIES
+
+
+def _variables(function: types.FunctionType) -> Iterator[tuple[Any, Any]]:
+    yield "defaults", function.__defaults__
+    for name in _global_names(function.__code__):
+        if name in function.__globals__:
+            yield name, function.__globals__[name]
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            yield name, cell.cell_contents
+        except ValueError:  # Not assigned yet.
+            continue
+
+
+@functools.lru_cache(maxsize=1024)
+def _global_names(code: types.CodeType) -> tuple[str, ...]:
+    inner = (_global_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
+    return tuple(sorted(set(code.co_names).union(*inner)))

@@ -1,0 +1,56 @@
+"""From an error estimate to the next step size."""
+
+import jax
+import jax.numpy as jnp
+
+from .._trees import PyTree, real_dtype
+
+_AIM = 0.4  # Steps aim at this share of the tolerance.
+
+
+def error_ratio(
+    error: PyTree,
+    y: PyTree,
+    y_new: PyTree,
+    rtol: jax.Array,
+    atol: jax.Array,
+    tighten: jax.Array | None,
+) -> jax.Array:
+    """The root mean square of `error` over its tolerance. A step is accepted at 1 or less.
+
+    `tighten` scales the tolerance down, but not into the rounding errors of the state.
+    """
+    dtype = real_dtype(y)
+    total, count = jnp.zeros((), dtype), 0
+    for leaves in zip(*map(jax.tree.leaves, (error, y, y_new)), strict=True):
+        gap, old, new = (jnp.abs(x).astype(dtype) for x in leaves)
+        size = jnp.maximum(old, new)
+        allowed = atol + rtol * size
+        if tighten is not None:
+            rounding = 8 * float(jnp.finfo(leaves[1].dtype).eps) * size.max(initial=0)
+            allowed = jnp.minimum(allowed, jnp.maximum(tighten * allowed, rounding))
+        share = jnp.where(jnp.isfinite(new), jnp.where(gap == 0, 0, gap / allowed), jnp.nan)
+        total += jnp.sum(share**2)
+        count += gap.size
+    return jnp.sqrt(total / count)
+
+
+def tightening(rtol: jax.Array, order: int) -> jax.Array:
+    """Local errors of e add up to a global one of e^(p / (p + 1)), which this factor undoes."""
+    return jnp.minimum(1, (rtol / 1e-3) ** (1 / order))
+
+
+def first_step(rtol: jax.Array, order: int) -> jax.Array:
+    """A cautious fraction of the span. Too short costs a few steps, and too long could alias."""
+    return 0.02 * rtol ** (1 / (order + 1))
+
+
+def step_factor(ratio: jax.Array, previous: jax.Array, order: int, sticky: bool) -> jax.Array:
+    """A PI controller. `sticky` keeps a step that is good enough, to reuse what it prepared."""
+    now = jnp.log(jnp.maximum(ratio, 1e-10) / _AIM) / (order + 1)
+    before = jnp.log(jnp.maximum(previous, 1e-4) / _AIM) / (order + 1)
+    accepted = jnp.clip(jnp.exp(0.4 * before - 0.7 * now), 0.2, 5.0)
+    if sticky:
+        accepted = jnp.where((ratio < 0.8) & (accepted < 1.15), 1.0, accepted)
+    rejected = jnp.where(jnp.isfinite(ratio), jnp.clip(jnp.exp(-now), 0.1, 0.9), 0.25)
+    return jnp.where(ratio <= 1, accepted, rejected)

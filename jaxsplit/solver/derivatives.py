@@ -1,0 +1,90 @@
+"""Tools that give a value one derivative or another."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .._trees import PyTree, is_inexact
+
+
+def frozen(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_inexact(x) else x, tree)
+
+
+@jax.custom_jvp
+def _attach(value: jax.Array, source: jax.Array) -> jax.Array:
+    return value
+
+
+@_attach.defjvp
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return _attach(*primals), tangents[1]
+
+
+def with_derivative_of(value: PyTree, source: PyTree) -> PyTree:
+    """`value`, with the derivatives of `source`. The value of `source` is never computed."""
+    return jax.tree.map(lambda v, s: _attach(v, s) if is_inexact(v) else v, frozen(value), source)
+
+
+def hoisted(function: Callable[..., Any], *example: Any) -> Any:
+    """`function` as a pytree whose leaves are the arrays that it closes over."""
+    closed, shape = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*example)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
+
+    def call(constants: list[Any], *xs: Any) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(xs))
+        return jax.tree.unflatten(structure, results)
+
+    return jax.tree_util.Partial(call, list(closed.consts))
+
+
+def differentiated_as(fast: Callable[..., Any], slow: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that runs `fast`, unless it is differentiated: then it is `slow`."""
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        values, structure = jax.tree.flatten(primals)
+        changes = jax.tree.leaves(tangents)
+        moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        def of_moving(*xs: jax.Array) -> Any:
+            given = dict(zip(moving, xs, strict=True))
+            return slow(
+                *jax.tree.unflatten(structure, [given.get(k, x) for k, x in enumerate(values)])
+            )
+
+        return jax.jvp(of_moving, [values[k] for k in moving], [changes[k] for k in moving])
+
+    function = jax.custom_jvp(fast)
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+def explosive(x: jax.Array, armed: jax.Array) -> jax.Array:
+    """A source of derivatives that, if `armed`, turns any nonzero one into infinity."""
+    huge = jnp.where(armed, jnp.finfo(x.dtype).max, 1).astype(x.dtype)
+    return jnp.where(armed, x, 0) * huge * huge
+
+
+def _refuse_reverse_mode(*_: Any) -> Any:
+    raise ValueError(
+        "Reverse mode needs max_steps here, because the number of steps is traced or adaptive. "
+        "Pass max_steps=<a bound> to the solve, or use forward mode."
+    )
+
+
+# An identity that cannot be transposed, so that the error names the remedy.
+_forward_only = Primitive("jaxsplit_forward_only")
+_forward_only.def_impl(lambda x: x)
+_forward_only.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_forward_only, lambda context, x: [x])
+batching.defvectorized(_forward_only)
+ad.deflinear2(_forward_only, _refuse_reverse_mode)
+
+
+def forward_only(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: _forward_only.bind(x) if is_inexact(x) else x, tree)

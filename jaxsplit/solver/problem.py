@@ -1,0 +1,47 @@
+"""An initial value problem as one object."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from .._trees import PyTree, is_array
+from .solution import Solution
+from .solve import solve
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """The operators, span, initial state and parameters of y' = F1 + ... + FN.
+
+    It is a pytree whose functions are static, so it can pass through `jax.jit` and `jax.grad`.
+    `dataclasses.replace` makes a changed copy.
+
+    >>> problem = js.Problem([lambda t, y, args: args * y], (0.0, 1.0), 1.0, args=-1.0)
+    >>> print(f"{problem.solve(steps=1000).y:.6f}")
+    0.367880
+    """
+
+    operators: Sequence[Any]
+    t_span: Any
+    y0: PyTree
+    args: PyTree = None
+
+    def solve(self, **keywords: Any) -> Solution:
+        """`js.solve` on this problem. `t_span`, `y0` or `args` given here replace its own."""
+        own = {"t_span": self.t_span, "y0": self.y0, "args": self.args}
+        return solve(self.operators, **(own | keywords))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(self.operators)
+        arrays = [x if is_array(x) else None for x in leaves]
+        others = tuple(None if is_array(x) else x for x in leaves)
+        return (arrays, self.t_span, self.y0, self.args), (structure, others)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Problem":
+        (structure, others), (arrays, *rest) = static, children
+        leaves = [x if other is None else other for x, other in zip(arrays, others, strict=True)]
+        return cls(jax.tree.unflatten(structure, leaves), *rest)

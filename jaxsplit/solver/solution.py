@@ -1,0 +1,100 @@
+"""What a solve returns, and how it reports failure."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from .._display import html_table, text_table
+from .._status import Status
+from .._tracing import is_traced
+from .._trees import PyTree
+
+_CAUSES = {
+    Status.NON_FINITE: (
+        "the next step gave NaN or infinity. Use more steps, or an exact or implicit flow for a "
+        "stiff operator, and check that the operators are defined there"
+    ),
+    Status.SUBSOLVER_FAILED: (
+        "a Diffrax sub-solver did not converge or ran out of steps. Use more steps or substeps, "
+        "or loosen its tolerance"
+    ),
+    Status.MAX_STEPS: (
+        "it needs more steps than max_steps allows. Raise max_steps, loosen rtol or use a method "
+        "of higher order"
+    ),
+    Status.STEP_UNDERFLOW: (
+        "the step size underflowed. The solution may blow up there, or an operator may be "
+        "undefined; if not, loosen rtol and atol"
+    ),
+    Status.INVALID_INPUT: (
+        "a traced input was invalid. Check that y0 and t_span are finite, that steps, dt and the "
+        "tolerances are positive and usable, and that save_at is in order and within the span"
+    ),
+    Status.STATE_NOT_REAL: (
+        "a traced Fourier symbol does not keep a real state real. Pass a complex y0"
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The result of a solve, as a pytree. Sweeps and `vmap` add leading axes to every field.
+
+    Attributes:
+        y, t: The state and time at the end. After a failure, NaN and the last good time.
+        ys, ts: The saves and their times, or None. A save that was not reached is NaN.
+        steps, rejected: The numbers of accepted and rejected steps.
+        ok, status: Whether the solve succeeded, and its `Status` code.
+    """
+
+    y: PyTree
+    t: jax.Array
+    ys: PyTree
+    ts: jax.Array | None
+    steps: jax.Array
+    rejected: jax.Array
+    ok: jax.Array
+    status: jax.Array
+
+    @property
+    def message(self) -> str:
+        """How the solve ended, with the remedy if it failed."""
+        status, t, steps = np.asarray(self.status), np.asarray(self.t), np.asarray(self.steps)
+        if not status.any():
+            return f"All {status.size} solves succeeded." if status.ndim else "The solve succeeded."
+        lane = tuple(np.argwhere(status)[0].tolist())
+        subject = "The solve"
+        if status.ndim:
+            subject = (
+                f"{np.count_nonzero(status)} of {status.size} solves failed. Lane {list(lane)}"
+            )
+        cause = _CAUSES[Status(status[lane])]
+        return f"{subject} failed at t = {t[lane]:.9g}, after {steps[lane]} good steps: {cause}."
+
+    def _rows(self) -> list[list[str]]:
+        def brief(x: jax.Array) -> str:
+            if x.size > 6 or is_traced(x):
+                return f"{x.dtype}{list(x.shape)}"
+            return " ".join(np.array2string(np.asarray(x)).split())
+
+        fields = {name: getattr(self, name) for name in ("y", "t", "ys", "ts", "steps", "rejected")}
+        shown = {name: jax.tree.map(brief, x) for name, x in fields.items() if x is not None}
+        return [[name, str(value).replace("'", "")] for name, value in shown.items()]
+
+    def __str__(self) -> str:
+        if is_traced(self):
+            return repr(self)
+        return f"{self.message}\n{text_table(['field', 'value'], self._rows())}"
+
+    def _repr_html_(self) -> str:
+        return html_table(self.message, ["field", "value"], self._rows())
+
+
+class SolveError(RuntimeError):
+    """A solve failed while running. `solution` holds what it reached, earlier saves included."""
+
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
+        super().__init__(message)
+        self.solution = solution
