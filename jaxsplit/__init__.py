@@ -1,0 +1,69 @@
+"""Operator splitting in JAX, for any number of operators, with real or complex coefficients."""
+
+from . import problems
+from ._status import Status
+from .methods.catalogue import get_method, list_methods
+from .methods.combinators import compose, raise_order, triple_jump
+from .methods.design import design_method
+from .methods.method import Method
+from .methods.theory import bch, bch_coefficients, order_residuals, two_stage_method
+from .operators.base import Operator
+from .operators.conjugate import with_conjugate
+from .operators.exact import Exact
+from .operators.field import Field
+from .operators.fourier import Fourier
+from .operators.linear import Linear
+from .operators.part import Part
+from .operators.pointwise import Pointwise
+from .operators.tableau import Tableau
+from .solver.problem import Problem
+from .solver.solution import Solution, SolveError
+from .solver.solve import solve
+from .solver.split import Split
+from .studies.convergence import convergence
+from .studies.fit import Fit, fit
+from .studies.sensitivity import Sensitivity, sensitivity
+from .studies.stability import amplification, plot_stability
+from .studies.study import Study
+from .studies.sweep import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Exact",
+    "Field",
+    "Fit",
+    "Fourier",
+    "Linear",
+    "Method",
+    "Operator",
+    "Part",
+    "Pointwise",
+    "Problem",
+    "Sensitivity",
+    "Solution",
+    "SolveError",
+    "Split",
+    "Status",
+    "Study",
+    "Tableau",
+    "amplification",
+    "bch",
+    "bch_coefficients",
+    "compose",
+    "convergence",
+    "design_method",
+    "fit",
+    "get_method",
+    "list_methods",
+    "order_residuals",
+    "plot_stability",
+    "problems",
+    "raise_order",
+    "sensitivity",
+    "solve",
+    "sweep",
+    "triple_jump",
+    "two_stage_method",
+    "with_conjugate",
+]

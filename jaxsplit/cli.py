@@ -1,0 +1,179 @@
+"""The `jaxsplit` command."""
+
+import argparse
+import pathlib
+import runpy
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from . import problems
+from ._checks import known_name, whole_number
+from ._display import text_table
+from .methods.catalogue import get_method, list_methods
+from .solver.problem import Problem
+from .studies import plots
+from .studies.convergence import convergence
+from .studies.study import Study
+
+_METHODS = ["strang", "clt2", "cstrang3"]
+# The coarsest default step count, where 8 would be far from the asymptotic range.
+_COARSEST = {"adr": 50, "adr_exact": 25, "complex_ode": 6400, "kepler": 100, "ginzburg_landau": 25}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxsplit: {message}\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxsplit", description="Operator splitting in JAX.")
+    commands = parser.add_subparsers(required=True, metavar="{methods,study}")
+
+    methods = commands.add_parser("methods", help="list the catalogue")
+    methods.set_defaults(command=_methods)
+    methods.add_argument("--operators", type=int, metavar="N", help="only methods for N operators")
+    methods.add_argument("--order", type=int, help="only methods of this order")
+    methods.add_argument("--complex", action=argparse.BooleanOptionalAction, help="or real only")
+    methods.add_argument("--positive", action="store_const", const=True, help="no backward steps")
+
+    study = commands.add_parser("study", help="run a convergence study")
+    study.set_defaults(command=_study)
+    study.add_argument("problem", help=f"file.py:name, or one of {', '.join(problems.__all__)}")
+    study.add_argument("--methods", nargs="+", default=_METHODS, metavar="NAME")
+    control = study.add_mutually_exclusive_group()
+    control.add_argument("--steps", nargs="+", metavar="N", help="step counts")
+    control.add_argument("--rtol", nargs="+", metavar="TOL", help="tolerances of adaptive steps")
+    study.add_argument("--subsolver", metavar="NAME", help="for plain functions, such as rk4")
+    study.add_argument("--norm", default="l2", help="l2, max, rms or mrms")
+    study.add_argument("--saves", type=int, metavar="N", help="compare at N evenly spaced times")
+    study.add_argument("--precision", choices=["single", "double"], default="double")
+    study.add_argument("--output", type=pathlib.Path, default="results", metavar="FOLDER")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            options.command(options)
+    except KeyboardInterrupt as interrupt:
+        _say(f"interrupted. {interrupt}")
+        return 130
+    except Exception as error:  # The user's own file can raise anything.
+        notes = [n for n in getattr(error, "__notes__", []) if not n.startswith("---")]
+        _say(" ".join([str(error) or type(error).__name__, *notes]))
+        return 1
+    return 0
+
+
+def _say(message: str) -> None:
+    print("jaxsplit:", *message.split(), file=sys.stderr)
+
+
+def _methods(options: argparse.Namespace) -> None:
+    filters = {"order": options.order, "complex": options.complex, "positive": options.positive}
+    rows = []
+    for name in list_methods(options.operators, **filters):
+        widths = [n for n in (3, 2) if name in list_methods(n)]
+        method = get_method(name, options.operators or widths[0])
+        rows.append(
+            [
+                name,
+                "any" if len(widths) > 1 else widths[0],
+                method.order,
+                method.real_order,
+                "complex" if method.is_complex else "real",
+                f"{method.n_flows} (N={method.n_operators})",
+                f"{method.min_real_part:.3g}",
+                method.source,
+            ]
+        )
+    header = ["name", "N", "order", "real state", "kind", "flows", "least real part", "source"]
+    print(text_table(header, rows))
+
+
+def _study(options: argparse.Namespace) -> None:
+    jax.config.update("jax_enable_x64", options.precision == "double")
+    name, problem = _load(options.problem)
+    keywords = _study_keywords(options, name, problem)
+    options.output.mkdir(parents=True, exist_ok=True)
+    table = options.output / f"{name}.csv"
+    print(f"Device: {jax.devices()[0].device_kind}, {options.precision} precision", flush=True)
+    finished: list[Study] = []
+
+    def keep(study: Study) -> None:
+        study.to_csv(table)
+        finished[:] = [study]
+
+    try:
+        study = convergence(problem, progress=True, on_run=keep, **keywords)
+    except KeyboardInterrupt:
+        print(*finished)
+        raise KeyboardInterrupt(f"Finished rows are in {table}." if finished else "") from None
+    print(f"{study}\nWrote {table}")
+    _draw(study, options.output, name)
+
+
+def _study_keywords(options: argparse.Namespace, name: str, problem: Problem) -> dict[str, Any]:
+    keywords = {"methods": _items(options.methods), "norm": options.norm}
+    keywords["subsolver"] = options.subsolver
+    if options.rtol:
+        keywords["rtol"] = _numbers("--rtol", options.rtol)
+    elif options.steps:
+        keywords["steps"] = [whole_number("--steps", x) for x in _numbers("--steps", options.steps)]
+    else:
+        keywords["steps"] = [_COARSEST.get(name, 8) * 2**k for k in range(5)]
+    if options.saves is not None:
+        count = whole_number("--saves", options.saves)
+        keywords["save_at"] = np.linspace(problem.t_span[0], problem.t_span[1], count + 1)[1:]
+    return keywords
+
+
+def _items(words: list[str]) -> list[str]:
+    return [item for word in words for item in word.split(",") if item]
+
+
+def _numbers(flag: str, words: list[str]) -> list[float]:
+    try:
+        return [float(item) for item in _items(words)]
+    except ValueError:
+        raise ValueError(f"{flag} takes numbers, got {' '.join(words)!r}.") from None
+
+
+def _load(spec: str) -> tuple[str, Problem]:
+    file, colon, name = spec.rpartition(":")
+    if not colon and not spec.endswith(".py"):
+        name = known_name("problem", spec, problems.__all__)
+        return name, getattr(problems, name)()
+    if not colon or not pathlib.Path(file).is_file():
+        raise ValueError(f"Expected an existing file.py:name, got {spec!r}.")
+    sys.path.insert(0, str(pathlib.Path(file).parent))
+    try:
+        variables = runpy.run_path(file)
+    except Exception as error:
+        raise ValueError(f"{file} raised {type(error).__name__}: {error}") from error
+    if name not in variables:
+        raise ValueError(f"{file} does not define {name!r}.")
+    problem = variables[name]() if callable(variables[name]) else variables[name]
+    if not isinstance(problem, Problem):
+        raise TypeError(f"{spec} must be a js.Problem or return one, got {type(problem).__name__}.")
+    return name, problem
+
+
+def _draw(study: Study, folder: pathlib.Path, name: str) -> None:
+    try:
+        pyplot = plots.pyplot()
+    except ImportError as error:
+        return _say(f"no figures were drawn. {error}")
+    pyplot.switch_backend("agg")
+    for kind, plot in ("convergence", study.plot), ("work-precision", study.plot_work_precision):
+        path, figure = folder / f"{name}-{kind}.png", plot().figure
+        figure.savefig(path, dpi=150)
+        pyplot.close(figure)
+        print(f"Wrote {path}")

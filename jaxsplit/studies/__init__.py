@@ -1,0 +1,1 @@
+"""Sweeps, convergence, sensitivity, fitting and plots."""

@@ -1,0 +1,47 @@
+"""Norms of the error, on the host and in double precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._checks import known_name, require_signature
+from .._trees import PyTree
+
+Norm = Callable[[PyTree, PyTree], float]
+
+_NAMED: dict[str, Callable[[np.ndarray, np.ndarray], Any]] = {
+    "l2": lambda gap, size: np.sqrt(np.sum(gap**2)),
+    "max": lambda gap, size: np.max(gap),
+    "rms": lambda gap, size: np.sqrt(np.mean(gap**2)),
+    "mrms": lambda gap, size: np.sqrt(np.mean((gap / (1 + size)) ** 2)),
+}
+
+
+def as_norm(norm: str | Callable[[PyTree, PyTree], Any]) -> Norm:
+    if not isinstance(norm, str):
+        require_signature("norm", norm, "y, reference")
+        return lambda y, reference: float(norm(y, reference))
+    formula = _NAMED[known_name("norm", norm, _NAMED)]
+
+    def named(y: PyTree, reference: PyTree) -> float:
+        with np.errstate(all="ignore"):
+            return float(formula(abs(_flat(y) - _flat(reference)), abs(_flat(reference))))
+
+    return named
+
+
+def worst_member(norm: Norm) -> Norm:
+    """The largest norm along a leading axis."""
+
+    def worst(y: PyTree, reference: PyTree) -> float:
+        members = range(len(jax.tree.leaves(y)[0]))
+        pairs = (jax.tree.map(lambda x, k=k: x[k], (y, reference)) for k in members)
+        return float(np.max([norm(*pair) for pair in pairs]))
+
+    return worst
+
+
+def _flat(tree: PyTree) -> np.ndarray:
+    return np.concatenate([np.ravel(x).astype(complex) for x in jax.tree.leaves(tree)])

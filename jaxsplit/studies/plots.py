@@ -1,0 +1,84 @@
+"""The look that all plots share, and the two plots of a study. Matplotlib loads on first use."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import import_extra
+
+# Okabe and Ito's colour-blind-safe palette, without its yellow, which is faint on white.
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+_MARKERS = "osD^vP<>"
+
+
+def pyplot() -> Any:
+    return import_extra("matplotlib.pyplot", "plot")
+
+
+def axes(ax: Any) -> Any:
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def literal(name: str) -> str:
+    """`name` as a label: Matplotlib reads dollars as maths, and hides what starts with "_"."""
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def convergence(methods: Mapping[str, Sequence[Any]], norm: str, ax: Any) -> Any:
+    ax = _curves(methods, "dt", norm, ax, with_orders=True)
+    lowest: dict[int, Any] = {}
+    for run in (run for runs in methods.values() for run in runs if not run.note):
+        level = lowest.setdefault(run.expected_order, [np.inf, np.inf, 0.0])
+        constant = run.error / run.dt**run.expected_order
+        level[:] = min(level[0], constant), min(level[1], run.dt), max(level[2], run.dt)
+    for order, (constant, *ends) in lowest.items():
+        h = np.array(ends)
+        guide = 0.4 * constant * h**order
+        ax.plot(h, guide, ":", color="0.45", linewidth=1)
+        middle = np.sqrt(h.prod()), np.sqrt(guide.prod())
+        ax.annotate(
+            f"slope {order}", middle, (4, -9), textcoords="offset points", color="0.35", size=8
+        )
+    ax.set_xlabel("step size")
+    return ax
+
+
+def work_precision(methods: Mapping[str, Sequence[Any]], norm: str, ax: Any) -> Any:
+    if all(np.isnan(run.seconds) for runs in methods.values() for run in runs):
+        raise ValueError("This study has no times. Run convergence with timing=True.")
+    ax = _curves(methods, "seconds", norm, ax, with_orders=False)
+    ax.set_xlabel("time of one solve (s)")
+    return ax
+
+
+def _curves(
+    methods: Mapping[str, Sequence[Any]], field: str, norm: str, ax: Any, with_orders: bool
+) -> Any:
+    ax = axes(ax)
+    ax.set(xscale="log", yscale="log", ylabel=f"error ({literal(norm)})")
+    drawn = sum(line.get_gid() == "method" for line in ax.lines)
+    for k, (name, runs) in enumerate(methods.items(), start=drawn):
+        style = {"color": COLOURS[k % len(COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
+        shown = sorted(
+            (r for r in runs if r.note != "diverged" and r.error > 0), key=lambda r: r.dt
+        )
+        order = runs[0].observed_order
+        label = literal(name) + (f", order {order:.2f}" if with_orders and order == order else "")
+        if lost := sum(run.note == "diverged" for run in runs):
+            label += f" ({lost} diverged)"
+        ax.plot(*_points(shown, field), label=label, gid="method", markersize=5, **style)
+        if with_orders and (left_out := [run for run in shown if run.note]):
+            hollow = {"linestyle": "", "markerfacecolor": "white", "markersize": 5}
+            ax.plot(*_points(left_out, field), **hollow, **style)
+    left_out_any = with_orders and any(run.note for runs in methods.values() for run in runs)
+    ax.legend(
+        fontsize=8, title="hollow: left out of the fit" * left_out_any or None, title_fontsize=8
+    )
+    ax.tick_params(which="minor", labelsize=7)
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _points(runs: Sequence[Any], field: str) -> tuple[list[float], list[float]]:
+    return [getattr(run, field) for run in runs], [run.error for run in runs]

@@ -1,0 +1,103 @@
+"""Reference solutions that involve no splitting."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from .._trees import PyTree, cast, in_precision, is_complex, project
+from ..operators.base import Setting
+from ..solver.plan import as_operators
+from ..solver.split import total_field
+from ..solver.state import as_state, settle
+from .ensemble import Ensemble, with_member
+
+_TOLERANCES = 2.3e-14, 2.3e-13  # SciPy's tightest, and a looser one to estimate the error.
+_MOST_EVALUATIONS = 2_000_000
+
+
+def unsplit_references(
+    operators: Any, t_span: Any, ensemble: Ensemble, save_at: Any, save_fn: Any
+) -> list[PyTree] | None:
+    """SciPy's DOP853 on the summed field in double precision, at two tolerances.
+
+    None if an operator does not give its field. An ensemble is solved as one large system.
+    """
+    operators = as_operators(operators)
+    t0, t1 = map(float, t_span)
+    times = np.clip(np.array([t1] if save_at is None else save_at, float), min(t0, t1), max(t0, t1))
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        y0 = jax.tree.map(lambda x: in_precision(x, float), as_state(ensemble.y0))
+        y0 = settle(operators, Setting("", y0, ensemble.args, None, None, False, print))
+
+        def each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+            """`function(y0, args, *xs)` for each member."""
+
+            def one(member: Any, *xs: Any) -> PyTree:
+                return function(*with_member(y0, ensemble.args, member), *xs)
+
+            return lambda *xs: (jax.vmap(one) if ensemble.members else one)(ensemble.members, *xs)
+
+        states = each(lambda y0, args: y0)()
+        start, unravel = ravel_pytree(jax.tree.map(_real_view, states))
+
+        def state(vector: jax.Array) -> PyTree:
+            return jax.tree.map(_from_real_view, states, unravel(vector))
+
+        @jax.jit
+        def slope(t: jax.Array, vector: jax.Array) -> jax.Array:
+            field = each(lambda _, args, y: cast(project(total_field(operators, t, y, args), y), y))
+            return ravel_pytree(jax.tree.map(_real_view, field(state(vector))))[0]
+
+        def kept(t: Any, vector: jax.Array) -> PyTree:
+            return each(lambda _, args, y: save_fn(t, y, args) if save_fn else y)(state(vector))
+
+        try:
+            slope(t0, start)
+        except NotImplementedError:
+            return None
+        results = []
+        for rtol in _TOLERANCES:
+            vectors = jnp.asarray(_dop853(slope, t0, times, np.asarray(start), rtol))
+            saves = jax.vmap(kept, out_axes=int(bool(ensemble.members)))(
+                jnp.asarray(times), vectors
+            )
+            results.append(jax.device_get(kept(t1, vectors[0]) if save_at is None else saves))
+        return results
+
+
+def _real_view(x: jax.Array) -> jax.Array:
+    return jnp.stack([x.real, x.imag]) if is_complex(x) else x
+
+
+def _from_real_view(like: jax.Array, x: jax.Array) -> jax.Array:
+    return jax.lax.complex(x[0], x[1]) if is_complex(like) else x
+
+
+def _dop853(slope: Any, t0: float, times: np.ndarray, start: np.ndarray, rtol: float) -> np.ndarray:
+    from scipy.integrate import DOP853
+
+    def field(t: float, y: np.ndarray) -> np.ndarray:
+        return np.asarray(slope(float(t), y))
+
+    atol = 0.01 * rtol * (np.abs(start).max() or 1.0)
+    solver = DOP853(field, t0, start, times[-1], rtol=rtol, atol=atol)
+    rows = []
+    for t in times:
+        while (t - solver.t) * solver.direction > 0:
+            if problem := _obstacle(solver) or solver.step():
+                raise RuntimeError(
+                    f"No reference could be computed beyond t = {solver.t:.6g}: "
+                    f"{problem.rstrip('.')}. Pass reference=, or shorten the span."
+                )
+        rows.append(solver.y if t == solver.t else solver.dense_output()(t))
+    return np.array(rows)
+
+
+def _obstacle(solver: Any) -> str | None:
+    if solver.nfev > _MOST_EVALUATIONS:
+        return "the problem is too stiff for an explicit solver"
+    return None if np.isfinite(solver.f).all() else "the field is not finite"

@@ -1,0 +1,37 @@
+"""The observed order, fitted on the asymptotic range only."""
+
+import numpy as np
+
+_MARGIN = 10  # An error has to be this far above a floor to count.
+_AGREEMENT = 0.15  # Neighbouring slopes within this of the finest one are asymptotic.
+_FLAT = 0.3
+
+
+def fit_order(
+    h: np.ndarray, errors: np.ndarray, size: float, rounding: np.ndarray, reference_error: float
+) -> tuple[float, list[str]]:
+    """The order, or NaN, and for each run the reason that it is left out, or "".
+
+    `size` is the norm of the solution, and `rounding` the error that rounding alone would leave.
+    """
+    notes = np.full(len(h), "", dtype=object)
+    notes[errors <= _MARGIN * reference_error] = "reference error"
+    notes[errors <= rounding] = "rounding"
+    notes[~(errors <= 1e3 * max(size, 1.0))] = "diverged"
+
+    def used() -> np.ndarray:
+        """The runs still in, from coarse to fine, with one for each step size."""
+        runs = np.flatnonzero(notes == "")
+        return runs[np.unique(-h[runs], return_index=True)[1]]
+
+    def slopes() -> np.ndarray:
+        return np.diff(np.log(errors[used()])) / np.diff(np.log(h[used()]))
+
+    # A floor that was not foreseen, such as the error of a given reference, ends a steep fall.
+    if len(slopes()) > 1 and slopes()[-1] < _FLAT and slopes().max() > 2 * _FLAT:
+        notes[(notes == "") & (errors < _MARGIN * errors[used()[-1]])] = "stalled"
+    if len(used()) < 2:
+        return np.nan, notes.tolist()
+    if len(off := np.flatnonzero(abs(slopes() - slopes()[-1]) > _AGREEMENT)):
+        notes[(notes == "") & (h >= h[used()[off[-1]]])] = "pre-asymptotic"
+    return float(np.polyfit(np.log(h[used()]), np.log(errors[used()]), 1)[0]), notes.tolist()

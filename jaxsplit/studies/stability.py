@@ -1,0 +1,67 @@
+"""Linear stability on y' = (l1 + ... + lN) y."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..methods.catalogue import as_method
+from ..methods.method import Method
+from ..operators.tableau import as_tableau, cheapest_name, stability_polynomial
+from . import plots
+
+
+def amplification(method: str | Method, z: Sequence[Any], subsolver: Any = None) -> np.ndarray:
+    """The factor by which one step multiplies a complex y, where `z[k]` is the step times lk.
+
+    The entries of `z` broadcast together. `subsolver` is a name, a `Tableau` or "exact", or a
+    list with one for each operator. It defaults to the cheapest that keeps the order.
+
+    >>> float(js.amplification("lie", [-0.5, -1.0], ["euler", "heun"]).real)
+    0.25
+    """
+    method = as_method(method, len(z))
+    subsolvers = subsolver if isinstance(subsolver, list | tuple) else [subsolver] * len(z)
+    if len(subsolvers) != len(z):
+        raise ValueError(f"There are {len(subsolvers)} sub-solvers for {len(z)} operators.")
+    factors = [_factor(own or cheapest_name(method.order)) for own in subsolvers]
+    total = np.ones((), complex)
+    for k, size in zip(method.sequence, np.asarray(method.coefficients), strict=True):
+        total = total * factors[k](size * np.asarray(z[k]))
+    return total
+
+
+def _factor(subsolver: Any) -> Any:
+    if subsolver == "exact":
+        return np.exp
+    return np.polynomial.Polynomial(stability_polynomial(as_tableau(subsolver)))
+
+
+def plot_stability(
+    method: str | Method,
+    shares: Sequence[complex] | None = None,
+    subsolver: Any = None,
+    *,
+    radius: float = 12.0,
+    ax: Any = None,
+) -> Any:
+    """Shade the z within `radius` for which `amplification` at `shares * z` is at most 1.
+
+    By default the operators (two, for a name) share z equally. Takes and returns Matplotlib axes.
+    """
+    if shares is None:
+        count = method.n_operators if isinstance(method, Method) else 2
+        shares = [1 / count] * count
+    x, y = np.linspace(-radius, radius / 3, 401), np.linspace(-radius, radius, 601)
+    with np.errstate(all="ignore"):
+        size = abs(
+            amplification(method, [share * (x + 1j * y[:, None]) for share in shares], subsolver)
+        )
+    size = np.minimum(np.nan_to_num(size, nan=2), 2)
+    ax = plots.axes(ax)
+    ax.contourf(x, y, size, [-1, 1], colors=plots.COLOURS[0], alpha=0.35)
+    ax.contour(x, y, size, [1], colors=plots.COLOURS[0])
+    name = plots.literal(as_method(method, len(shares)).name)
+    ax.set(xlabel="Re z", ylabel="Im z", title=f"Stable region of {name}", aspect="equal")
+    ax.grid(alpha=0.25)
+    return ax

@@ -1,0 +1,124 @@
+"""The result of a convergence study."""
+
+import csv
+import dataclasses
+import io
+import os
+import pathlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._display import html_table, text_table
+from .._trees import PyTree
+from . import plots
+
+
+class Run(NamedTuple):
+    """One solve of a study, and one row of its CSV file."""
+
+    method: str
+    steps: int
+    dt: float  # The mean step, if steps are adaptive.
+    rtol: float  # NaN for fixed steps.
+    error: float
+    seconds: float
+    note: str  # Why the run is left out of the fit, or "".
+    expected_order: int
+    observed_order: float
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Study:
+    """What `convergence` returns. It prints as a table.
+
+    Attributes:
+        runs: One named tuple for each solve, with the columns of the CSV file.
+        norm: The name of the norm.
+        reference: The values that errors are measured against.
+        reference_error: An estimate of their own error, or NaN if they were given.
+    """
+
+    runs: tuple[Run, ...]
+    norm: str
+    reference: PyTree
+    reference_error: float
+
+    @property
+    def errors(self) -> dict[str, np.ndarray]:
+        """By method, the error of each run. It is NaN for a solve that failed."""
+        return self._column("error")
+
+    @property
+    def seconds(self) -> dict[str, np.ndarray]:
+        """By method, the time of each run on its own, without compilation."""
+        return self._column("seconds")
+
+    @property
+    def steps(self) -> dict[str, np.ndarray]:
+        """By method, the steps of each run."""
+        return self._column("steps")
+
+    @property
+    def orders(self) -> dict[str, float]:
+        """By method, the order fitted on the asymptotic range, or NaN if there is none."""
+        return {run.method: run.observed_order for run in self.runs}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Error against step size, with reference slopes. Takes and returns Matplotlib axes."""
+        return plots.convergence(self._by_method(), self.norm, ax)
+
+    def plot_work_precision(self, ax: Any = None) -> Any:
+        """Error against time. Takes and returns Matplotlib axes."""
+        return plots.work_precision(self._by_method(), self.norm, ax)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write one row for each run. An earlier file is replaced whole or not at all."""
+        text = io.StringIO()
+        writer = csv.writer(text)
+        writer.writerow(Run._fields)
+        for run in self.runs:
+            # A spreadsheet would run "=1+1" as a formula and read "1-2" as a date.
+            name = run.method if run.method[:1].isalpha() else f"'{run.method}"
+            writer.writerow([name, *("" if x != x else x for x in run[1:])])
+        content, target = text.getvalue(), pathlib.Path(path)
+        if not target.parent.is_dir():
+            raise FileNotFoundError(f"Cannot write {target}: there is no folder {target.parent}.")
+        draft = target.with_name(f".{target.name}.{os.getpid()}")
+        try:
+            draft.write_bytes(content.encode("ascii" if content.isascii() else "utf-8-sig"))
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _by_method(self) -> dict[str, list[Run]]:
+        return {name: [run for run in self.runs if run.method == name] for name in self.orders}
+
+    def _column(self, field: str) -> dict[str, np.ndarray]:
+        groups = self._by_method().items()
+        return {name: np.array([getattr(run, field) for run in runs]) for name, runs in groups}
+
+    def _summary(self) -> tuple[str, list[str], list[list[object]]]:
+        def number(x: float, style: str) -> str:
+            return "-" if np.isnan(x) else format(x, style)
+
+        own = f"own error about {self.reference_error:.1e}"
+        caption = f"Norm: {self.norm}. Reference: {own if self.reference_error >= 0 else 'given'}."
+        header = ["method", "order (expected)", "rtol", "steps", "error", "seconds", "left out"]
+        rows: list[list[object]] = []
+        for name, runs in self._by_method().items():
+            lead = [name, f"{number(runs[0].observed_order, '.2f')} ({runs[0].expected_order})"]
+            for run in runs:
+                figures = number(run.error, ".3e"), number(run.seconds, ".2e")
+                rows.append([*lead, number(run.rtol, "g"), run.steps, *figures, run.note])
+                lead = ["", ""]
+        if all(np.isnan(run.rtol) for run in self.runs):
+            header, rows = header[:2] + header[3:], [row[:2] + row[3:] for row in rows]
+        return caption, header, rows
+
+    def __repr__(self) -> str:
+        caption, header, rows = self._summary()
+        return f"{caption}\n{text_table(header, rows)}"
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._summary())
