@@ -8,12 +8,10 @@ from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """`value` as an int. Whole floats such as 1e4 pass."""
-    number = value.item() if np.ndim(value) == 0 and hasattr(value, "item") else value
+    number = value.item() if getattr(value, "ndim", None) == 0 else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
         raise TypeError(f"{name} must be one whole number, got {value!r}.")
     if not (float(number).is_integer() and least <= float(number)):

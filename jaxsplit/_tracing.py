@@ -8,17 +8,18 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from ._trees import PyTree
+from ._trees import PyTree, is_array
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+    kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def peek(x: Any) -> np.ndarray | None:
     """The value of `x` if it has one yet. It has under a bare `grad`, but not under `jit`."""
     try:
-        return np.asarray(jax.tree.map(lambda v: jax.extend.core.concrete_or_error(None, v), x))
+        return np.asarray(jax.extend.core.concrete_or_error(None, x))
     except jax.errors.ConcretizationTypeError:
         return None
 
@@ -60,4 +61,12 @@ def vary_like(tree: PyTree, others: PyTree) -> PyTree:
     for leaf in jax.tree.leaves(others):
         if isinstance(leaf, jax.Array):
             yes &= jax.lax.full_like(leaf, True, bool, ())
-    return jax.tree.map(lambda x: jnp.where(yes, x, x), tree)
+    return jax.tree.map(lambda x: jnp.where(yes, x, x) if is_array(x) else x, tree)
+
+
+def varies_like(a: jax.Array, b: jax.Array) -> bool:
+    """Whether two arrays vary over the same `shard_map` axes."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return True
+    first, second = (jax.typeof(jax.lax.full_like(x, True, bool, ())) for x in (a, b))
+    return first == second

@@ -99,7 +99,8 @@ def get_method(name: str, n_operators: int) -> Method:
     """
     if not isinstance(name, str):
         raise TypeError(f"A method's name must be a string, got {name!r}.")
-    name = known_name("method", name, [*_entries(), *_ALIASES])
+    if name not in _entries():
+        name = known_name("method", name, [*_entries(), *_ALIASES])
     return _build(_ALIASES.get(name, name), whole_number("n_operators", n_operators))
 
 

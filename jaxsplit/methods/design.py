@@ -45,7 +45,7 @@ def design_method(
     by_phase = known_name("aim", minimize, ["error", "phase"]) == "phase"
     backward = tuple(alternate and k % 2 == 1 for k in range(count))
     words.residuals_at(words.SWEEPS, backward, np.ones(count), order + 1)  # Refuses a huge search.
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         search = _Search(order, backward, complex, positive, by_phase)
         points = [search.polish(x) for x in search.descend(starts, seed)]
         points.sort(key=search.aim)

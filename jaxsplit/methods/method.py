@@ -1,6 +1,7 @@
 """The `Method` type."""
 
 import dataclasses
+import functools
 import math
 import os
 import warnings
@@ -153,15 +154,16 @@ class Method:
             raise ValueError(f"The order of {self.name!r} is unknown: its coefficients are traced.")
         return orders(method._flows, method.n_operators)
 
+    @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         values = id(self) if is_traced(self.coefficients) else tuple(self.coefficients.tolist())
         return self.n_operators, self.sequence, values, self._model
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Method) and self._key() == other._key()
+        return isinstance(other, Method) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self._key)
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
         details = self.name, self.n_operators, self.sequence, self.source, self._stand_in()

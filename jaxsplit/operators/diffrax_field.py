@@ -53,7 +53,7 @@ class DiffraxField(Operator):
 
     def _equal_steps(self, term: Any, y: PyTree) -> tuple[PyTree, jax.Array]:
         dtype = real_dtype(y)
-        solver = _for_equal_steps(self.solver, dtype)
+        solver = _for_equal_steps(self.solver, y)
         edges = np.linspace(0, 1, self.substeps + 1, dtype=dtype)
 
         def step(carry: tuple[PyTree, Any], span: Any) -> tuple[Any, jax.Array]:
@@ -82,15 +82,25 @@ class DiffraxField(Operator):
         return end, solution.result == diffrax.RESULTS.successful
 
 
-def _for_equal_steps(solver: Any, dtype: np.dtype) -> Any:
+class _Newton(optimistix.Newton):
+    """Stops on small changes alone, because the residual of a stiff term never gets small."""
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        shares = jax.tree.map(lambda d, x: d / (self.atol + self.rtol * abs(x)), state.diff, y)
+        return optimistix.max_norm(shares) < 1, state.result
+
+
+def _for_equal_steps(solver: Any, y: PyTree) -> Any:
     """`solver`, differentiable in both modes and with a root finder that needs no controller."""
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
     if implicit and not isinstance(solver.root_finder.rtol, int | float | jax.Array):
         # Newton's error is about the square of its last change, so this reaches rounding.
-        tolerance = float(np.finfo(dtype).eps) ** 0.6
-        newton: Any = optimistix.Newton(rtol=tolerance, atol=tolerance)
+        rtol = float(np.finfo(real_dtype(y)).eps) ** 0.6
+        size = optimistix.max_norm(jax.lax.stop_gradient(y))
+        atol: Any = rtol * jnp.where(size > 0, size, 1)
+        newton = _Newton(rtol, atol)
         solver = eqx.tree_at(lambda s: (s.root_finder, s.root_find_max_steps), solver, (newton, 50))
     return solver
 

@@ -12,16 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._trees import PyTree, add_scaled, real_dtype, scale, take
-from .structure import is_tiny, structure
+from .._tracing import any_lane
+from .._trees import PyTree, add_scaled, nan_like, real_dtype, scale, take
+from .structure import structure
 from .tableau import Tableau, stability_polynomial
+
+_TINY = 16  # Up to this many entries, a loop over stages costs more than their arithmetic.
+_LARGE = 2**14  # From this many, running time matters more than compile time.
 
 VectorField = Callable[[jax.Array, PyTree], PyTree]
 
 
 def runge_kutta(f: VectorField, tableau: Tableau, t: jax.Array, h: jax.Array, y: PyTree) -> PyTree:
     found = structure(f, t, y)
-    fuse = found.pointwise or is_tiny(y) or len(tableau.b) == 1
+    fuse = found.pointwise or _size(y) <= _TINY or len(tableau.b) == 1
     polynomial = stability_polynomial(tableau)
     if found.affine and polynomial.all():
         return _horner(f, polynomial, t, h, y, fuse)
@@ -31,8 +35,33 @@ def runge_kutta(f: VectorField, tableau: Tableau, t: jax.Array, h: jax.Array, y:
     return (_chained if chained else _stored)(f, tableau, t, h, y)
 
 
+def _size(y: PyTree) -> int:
+    return sum(x.size for x in jax.tree.leaves(y))
+
+
+def _loop(stage: Callable[[PyTree, Any], PyTree], carry: PyTree, rows: jax.Array) -> PyTree:
+    """A scan over stages. It has to copy each result, which a large state avoids by unrolling.
+
+    A branch on a run-time condition then keeps the stages from fusing, in every XLA version.
+    """
+    if _size(carry) < _LARGE:
+        return jax.lax.scan(lambda carry, row: (stage(carry, row), None), carry, rows)[0]
+
+    def held(carry: PyTree, row: jax.Array) -> tuple[PyTree, None]:
+        finite = any_lane(jnp.isfinite(row).all())
+        return jax.lax.cond(finite, lambda: stage(carry, row), lambda: nan_like(carry)), None
+
+    return jax.lax.scan(held, carry, rows, unroll=4)[0]
+
+
 def _constant(values: Any, h: jax.Array) -> Any:
     return np.asarray(values, real_dtype(h))
+
+
+def _change(f: VectorField, t: jax.Array, h: jax.Array, y: PyTree) -> PyTree:
+    """h f(t, y). Scaling here leaves the weights constants, which keeps a tiny loop small enough
+    for XLA to compile as one kernel."""
+    return jax.tree.map(lambda slope: scale(h, slope), f(t, y))
 
 
 def _horner(
@@ -42,38 +71,38 @@ def _horner(
     ratios = (polynomial[1:] / polynomial[:-1])[::-1]
     if not fuse:
         sizes = scale(_constant(ratios, h), h)
-        return jax.lax.scan(lambda z, size: (add_scaled(y, size, f(t, z)), None), y, sizes)[0]
+        return _loop(lambda z, size: add_scaled(y, size, f(t, z)), y, sizes)
     z = y
     for ratio in ratios.tolist():
-        z = add_scaled(y, ratio * h, f(t, z))
+        z = add_scaled(y, _constant(ratio, h), _change(f, t, h, z))
     return z
 
 
 def _written_out(f: VectorField, tableau: Tableau, t: jax.Array, h: jax.Array, y: PyTree) -> PyTree:
-    slopes: list[PyTree] = []
+    changes: list[PyTree] = []
 
     def combine(weights: tuple[float, ...]) -> PyTree:
         total = y
-        for weight, slope in zip(weights, slopes, strict=False):
+        for weight, change in zip(weights, changes, strict=False):
             if weight:
-                total = add_scaled(total, weight * h, slope)
+                total = add_scaled(total, _constant(weight, h), change)
         return total
 
     for row, node in zip(tableau.a, tableau.c, strict=True):
-        slopes.append(f(t + node * h, combine(row)))
+        changes.append(_change(f, t + node * h, h, combine(row)))
     return combine(tableau.b)
 
 
 def _chained(f: VectorField, tableau: Tableau, t: jax.Array, h: jax.Array, y: PyTree) -> PyTree:
     """Each stage needs only the one before, as in classical RK4, so one running sum will do."""
 
-    def stage(carry: tuple[PyTree, PyTree], sizes: jax.Array) -> tuple[Any, None]:
+    def stage(carry: tuple[PyTree, PyTree], sizes: jax.Array) -> tuple[PyTree, PyTree]:
         point, total = carry
         slope = f(t + sizes[0], point)
-        return (add_scaled(y, sizes[1], slope), add_scaled(total, sizes[2], slope)), None
+        return add_scaled(y, sizes[1], slope), add_scaled(total, sizes[2], slope)
 
     rows = np.column_stack([tableau.c, [*tableau.c[1:], 0.0], tableau.b])
-    return jax.lax.scan(stage, (y, y), scale(_constant(rows, h), h))[0][1]
+    return _loop(stage, (y, y), scale(_constant(rows, h), h))[1]
 
 
 def _stored(f: VectorField, tableau: Tableau, t: jax.Array, h: jax.Array, y: PyTree) -> PyTree:

@@ -1,11 +1,9 @@
 """What a vector field is made of, which decides the fastest way to step it."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
 from .._trees import PyTree
 from .dataflow import STATE, TIME, Marks, Use, output_marks, union
@@ -29,9 +27,6 @@ _POINTWISE = _LINEAR_POINTWISE | {"mul", "div", "integer_pow", "square", "select
 _POINTWISE |= {"convert_element_type", "real", "imag", "conj", "abs", "max", "min", "sign"}
 _POINTWISE |= {"exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "pow", "sin", "cos", "tanh"}
 _POINTWISE |= {"logistic", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not"}
-_STENCILS = {"slice", "pad", "concatenate", "gather", "dynamic_slice", "split"}
-_STORING = {"scan", "while", "fft", "dot_general"}
-_LONG = 300
 _NONLINEAR, _COUPLED = "nonlinear", "coupled"
 
 
@@ -40,7 +35,7 @@ class Structure(NamedTuple):
     pointwise: bool  # Each entry of f depends only on that entry of each leaf.
 
 
-def structure(f: Callable[[jax.Array, PyTree], PyTree], t: jax.Array, y: PyTree) -> Structure:
+def structure(f: Callable[[jax.Array, PyTree], PyTree], t: Any, y: PyTree) -> Structure:
     """Read off the traced primitives. An unknown one counts as nonlinear and coupled."""
     marks = output_marks(f, t, y, _rule)
     return Structure(not marks & {TIME, _NONLINEAR}, _COUPLED not in marks)
@@ -64,26 +59,3 @@ def _is_linear(use: Use) -> bool:
     return use.name in _LINEAR_POINTWISE | _LINEAR_MOVES or places <= _LINEAR_IN.get(
         use.name, set()
     )
-
-
-def is_tiny(y: PyTree) -> bool:
-    """Whether the state is so small that a loop over stages costs more than their arithmetic."""
-    return sum(math.prod(x.shape) for x in jax.tree.leaves(y)) <= 16
-
-
-def is_repeatable(flow: Callable[[PyTree], PyTree], y: PyTree) -> bool:
-    """Whether `flow` can be written out next to others at no great cost.
-
-    It cannot if it is long, which multiplies the compile time, or if it is a bare stencil, which
-    XLA would fuse into its neighbours and recompute.
-    """
-    names = list(_primitives(jax.make_jaxpr(flow)(y).jaxpr))
-    stencil = _STENCILS.intersection(names) and not _STORING.intersection(names)
-    return len(names) <= _LONG and (is_tiny(y) or not stencil)
-
-
-def _primitives(jaxpr: Any) -> Iterator[str]:
-    for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _primitives(inner)

@@ -59,9 +59,9 @@ def snapshot(roots: Any) -> Snapshot:
     return found
 
 
-def holds_tracer(found: Snapshot) -> bool:
+def tracers(found: Snapshot) -> list[Any]:
     values = (x.value for x in found.values() if isinstance(x, Identity))
-    return any(isinstance(x, jax.core.Tracer) for x in values)
+    return [x for x in values if isinstance(x, jax.core.Tracer)]
 
 
 def _children(x: Any) -> Iterator[tuple[Any, Any]]:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from .._trees import is_array
-from .captured import Identity, Snapshot, holds_tracer, snapshot
+from .captured import Identity, Snapshot, snapshot, tracers
 from .plan import Plan
 
 _KEPT = 64
@@ -34,7 +34,7 @@ def run_compiled(function: Callable[..., Any], plan: Plan, *more: Any) -> Any:
     result, notes = program.jitted(*data)
     if program.traces > traces:
         program.remember(captured, snapshot(roots))
-    if not holds_tracer(captured):
+    if not tracers(captured):
         _programs[key] = program
         while len(_programs) > _KEPT:
             _programs.popitem(last=False)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._status import Status
-from .._tracing import any_lane
+from .._tracing import any_lane, vary_like
 from .._trees import PyTree, all_finite, cast, is_complex, nan_like, select
 from ..operators.base import NO_FAULT, require_like_state
 from .plan import Plan
@@ -111,8 +111,7 @@ def verdict(status: Any, fault: Any, y: PyTree) -> jax.Array:
 
 def when(condition: Any, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`compute()` in the lanes where `condition` holds. It is skipped if there are none."""
-    if condition is True:
-        return compute()
+    otherwise = vary_like(otherwise, (otherwise, condition))
     return jax.lax.cond(
         any_lane(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
     )

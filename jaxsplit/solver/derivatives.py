@@ -1,12 +1,13 @@
 """Tools that give a value one derivative or another."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from .._trees import PyTree, is_inexact
@@ -34,13 +35,16 @@ def with_derivative_of(value: PyTree, source: PyTree) -> PyTree:
 def hoisted(function: Callable[..., Any], *example: Any) -> Any:
     """`function` as a pytree whose leaves are the arrays that it closes over."""
     closed, shape = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
+    constants, structure = list(closed.consts), jax.tree.structure(shape)
+    # Traced again with the constants as arguments, so that it keeps no tracer alive.
+    evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    bare = jax.make_jaxpr(evaluate)(constants, *jax.tree.leaves(example))
 
     def call(constants: list[Any], *xs: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(xs))
+        results = jaxpr_as_fun(bare)(*constants, *jax.tree.leaves(xs))
         return jax.tree.unflatten(structure, results)
 
-    return jax.tree_util.Partial(call, list(closed.consts))
+    return jax.tree_util.Partial(call, constants)
 
 
 def differentiated_as(fast: Callable[..., Any], slow: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,6 +11,7 @@ from .._tracing import any_lane, vary_like
 from .._trees import PyTree, is_inexact, nan_like, nbytes, real_dtype, select
 from ..operators.base import Setting
 from .adaptive import Adaptive
+from .captured import snapshot, tracers
 from .course import ZERO, Course
 from .derivatives import differentiated_as, explosive, forward_only, hoisted, with_derivative_of
 from .fixed import Fixed
@@ -19,6 +20,7 @@ from .loop import Moves, Run, march
 from .memory import require_room
 from .plan import Plan, as_operators, release
 from .progress import Progress
+from .sharding import with_automatic_sharding
 from .solution import Solution
 from .state import settle
 from .stepper import Stepper
@@ -28,19 +30,23 @@ Warn = Callable[[str], None]
 
 
 def integrate(warn: Warn, plan: Plan) -> Solution:
-    integration = Integration(warn, plan)
-    return integration.finish(integration.complete(integration.start()))
+    def solve(plan: Plan) -> Solution:
+        integration = Integration(warn, plan)
+        return integration.finish(integration.complete(integration.start()))
+
+    return with_automatic_sharding(solve, plan)
 
 
 class Integration:
     """A solve that can run to its end at once, or be resumed some ticks at a time."""
 
     def __init__(self, warn: Warn, plan: Plan) -> None:
+        plan = vary_like(plan, (plan, tracers(snapshot(jax.tree.leaves(plan)))))
         operators, method = as_operators(plan.operators), release(plan.method)
         if method._model is not None and method.n_operators > 1 and _has_no_order(method):
             warn(f"The coefficients of {method.name!r} were changed, and no longer sum to 1.")
         setting = Setting("", plan.y0, plan.args, None, plan.subsolver, False, warn)
-        y0 = vary_like(settle(operators, setting), plan)
+        y0 = settle(operators, setting)
         stepper = Stepper(operators, method, setting._replace(y=y0))
         plan = plan._replace(y0=y0, method=method)
         clock = plan.clock
@@ -75,15 +81,15 @@ class Integration:
             if options.bound is None:
                 return forward_only(march(moves, run, options.saves, progress))
             ticks = options.bound + options.saves + 1
-            return run_ticks(moves, run, ticks, options.saves, options.checkpoint, progress)
+            return run_ticks(moves, run, ticks, options, progress)
 
-        observe = hoisted(self._moves(differentiated=True).observe, run.state, ZERO)
+        observe = hoisted(self._moves(differentiated=True).observe, run.state, run.stop)
         return differentiated_as(fast, slow)(self._hoisted(run, False), observe, run)
 
     def resume(self, run: Run, ticks: int) -> Run:
         options = self.options
         moves = self._hoisted(run, differentiated=options.transformed)
-        return run_ticks(moves, run, ticks, options.saves, options.checkpoint, self.progress)
+        return run_ticks(moves, run, ticks, options, self.progress)
 
     def finish(self, run: Run) -> Solution:
         state, times = run.state, self.course.plan.clock.times
@@ -107,9 +113,9 @@ class Integration:
         """The moves as a pytree of all they close over, which a custom derivative needs."""
         pending, advance, observe, fraction = self._moves(differentiated)
         return Moves(
-            hoisted(pending, run.state, ZERO),
+            hoisted(pending, run.state, run.stop),
             hoisted(advance, run.state),
-            hoisted(observe, run.state, ZERO),
+            hoisted(observe, run.state, run.stop),
             hoisted(fraction, run.state),
         )
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._tracing import vary_like
 from .._trees import PyTree
 from .course import State
 from .progress import Progress
@@ -35,6 +36,7 @@ def march(moves: Moves, run: Run, saves: int, progress: Progress | None) -> Run:
         return new
 
     def reach(j: Any, carry: tuple[State, Any]) -> tuple[State, Any]:
+        j = vary_like(j, run.stop)
         state = jax.lax.while_loop(lambda state: moves.pending(state, j), advance, carry[0])
         state, row = moves.observe(state, j)
         return state, write_row(carry[1], j, row, j < saves)

@@ -38,7 +38,7 @@ def _as_leaf(path: Any, x: Any, usual: np.dtype) -> Any:
     elif not isinstance(x, jax.Array):
         x = np.asarray(x, jax.dtypes.canonicalize_dtype(x.dtype))
     on_hand = not is_traced(x) and getattr(x, "is_fully_addressable", True)
-    if on_hand and not np.isfinite(jax.device_get(x)).all():
+    if on_hand and not np.isfinite(np.asarray(x)).all():
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
     return x
 

@@ -1,14 +1,11 @@
-"""One step of a method: the scan over its flows."""
+"""One step of a method."""
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._tracing import is_traced, vary_like
 from .._trees import (
     PyTree,
     complex_dtype,
@@ -23,20 +20,8 @@ from .._trees import (
 from ..methods.method import Method
 from ..operators.base import NO_FAULT, Operator, Setting, worst
 from ..operators.conjugate import WithConjugate, bind_pair
-from ..operators.structure import is_repeatable
+from .flow_loop import Advance, Carry, Flow, lay_out, run_flows
 from .state import label
-
-_MOST_WRITTEN_OUT = 12
-
-Carry = tuple[PyTree, Any]  # The state, and the fault so far.
-
-
-class Flow(NamedTuple):
-    """The constants of a flow, or of several along the first axis."""
-
-    offset: Any  # The operator's own clock at the start, in steps.
-    size: Any
-    slot: Any  # The place of its size among those that its operator prepares for.
 
 
 class Stepper:
@@ -68,28 +53,10 @@ class Stepper:
         self.dtype = real_dtype(setting.y)
         if setting.complex_steps:
             self.dtype = complex_dtype(self.dtype)
-        self._lay_out(method.coefficients)
-        self._repeatable: bool | None = None
+        self._flows, self._sizes = lay_out(method, self.dtype, self.can_join)
 
     def _bind(self, operator: Operator, setting: Setting) -> Operator:
         return bind_pair(operator, setting) if self.paired else operator._bind(setting)
-
-    def _lay_out(self, coefficients: Any) -> None:
-        sequence = np.array(self.sequence)
-        earlier = np.tril(sequence[:, None] == sequence, -1).astype(coefficients.dtype)
-        traced = is_traced(coefficients)
-        xp: Any = jnp if traced else np
-        # One more flow: the last of a step and the first of the next, joined.
-        sizes = xp.append(coefficients, coefficients[0] + coefficients[-1])
-        offsets = xp.append((earlier * coefficients[None]).sum(axis=1), -coefficients[-1])
-        owners = np.append(sequence, sequence[0] if self.can_join else -1)
-        slots, self._sizes = np.zeros(len(owners), np.int32), []
-        for k in range(len(self.operators)):
-            own = np.flatnonzero(owners == k)
-            keys = own if traced else sizes[own].round(15)
-            _, first, slots[own] = np.unique(keys, return_index=True, return_inverse=True)
-            self._sizes.append(sizes[own[first]].astype(self.dtype))
-        self._flows = Flow(offsets.astype(self.dtype), sizes.astype(self.dtype), slots)
 
     @property
     def order(self) -> int | None:
@@ -153,16 +120,14 @@ class Stepper:
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: Any
     ) -> Carry:
         """The last flow of the step from `t`, which `open_step` left out."""
-        last = jax.tree.map(lambda x: x[-2], self._flows)
+        last = self._flows.at(-2)
         return self._flow_function(t, h, args, prepared)(self.sequence[-1], last, (y, NO_FAULT))
 
     def _lift(self, y: PyTree) -> PyTree:
         y = complexify(y) if self.dtype.kind == "c" else y
         return (y, conjugate(y)) if self.paired else y
 
-    def _flow_function(
-        self, t: jax.Array, h: jax.Array, args: PyTree, prepared: Any
-    ) -> Callable[[int, Flow, Carry], Carry]:
+    def _flow_function(self, t: jax.Array, h: jax.Array, args: PyTree, prepared: Any) -> Advance:
         t, h = (in_precision(x, self.dtype).astype(self.dtype) for x in (t, h))
 
         def flow(k: int, constants: Flow, carry: Carry) -> Carry:
@@ -173,50 +138,5 @@ class Stepper:
 
         return flow
 
-    def _run(self, flow: Any, carry: Carry, start: int, stop: int) -> Carry:
-        """Flows `start` to `stop`: a scan over the repeats of their pattern, then the rest."""
-        sequence = self.sequence[start:stop]
-        flows = jax.tree.map(lambda x: x[start:stop], self._flows)
-        period = len(sequence) if len(sequence) <= _MOST_WRITTEN_OUT else _period(sequence)
-        repeats, rest = divmod(len(sequence), period)
-        if period + rest > _MOST_WRITTEN_OUT or not self._may_repeat(flow, carry):
-            return self._switch(flow, carry, sequence, flows)
-
-        def write_out(pattern: Sequence[int], carry: Carry, flows: Flow) -> Carry:
-            for place, k in enumerate(pattern):
-                carry = flow(k, Flow(*(column[place] for column in flows)), carry)
-            return carry
-
-        if repeats == 1:
-            return write_out(sequence, carry, flows)
-        scanned = period * repeats
-        rows = jax.tree.map(lambda x: x[:scanned].reshape(repeats, period), flows)
-        carry = _scan(functools.partial(write_out, sequence[:period]), carry, rows)
-        return write_out(sequence[scanned:], carry, jax.tree.map(lambda x: x[scanned:], flows))
-
-    def _switch(self, flow: Any, carry: Carry, sequence: Sequence[int], flows: Flow) -> Carry:
-        """A scan over single flows, which compiles each operator once."""
-        used, choices = np.unique(sequence, return_inverse=True)
-        branches = [functools.partial(flow, k) for k in used.tolist()]
-
-        def one(carry: Carry, row: tuple[jax.Array, Flow]) -> Carry:
-            return jax.lax.switch(row[0], branches, row[1], carry)
-
-        return _scan(one, carry, (choices.astype(np.int32), flows))
-
-    def _may_repeat(self, flow: Any, carry: Carry) -> bool:
-        def trial(k: int, y: PyTree) -> PyTree:
-            return flow(k, jax.tree.map(lambda x: x[0], self._flows), (y, NO_FAULT))[0]
-
-        if self._repeatable is None:
-            trials = (functools.partial(trial, k) for k in range(len(self.operators)))
-            self._repeatable = all(is_repeatable(one, carry[0]) for one in trials)
-        return self._repeatable
-
-
-def _scan(body: Callable[[Carry, Any], Carry], carry: Carry, rows: Any) -> Carry:
-    return jax.lax.scan(lambda c, row: (body(c, row), None), vary_like(carry, carry), rows)[0]
-
-
-def _period(sequence: Sequence[int]) -> int:
-    return next(p for p in range(1, len(sequence) + 1) if sequence[p:] == sequence[:-p])
+    def _run(self, flow: Advance, carry: Carry, start: int, stop: int) -> Carry:
+        return run_flows(flow, self.sequence[start:stop], self._flows.at(slice(start, stop)), carry)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .._trees import PyTree, cast, in_precision, is_complex, project
+from .._trees import PyTree, cast, in_precision, is_array, is_complex, project
 from ..operators.base import Setting
 from ..solver.plan import as_operators
 from ..solver.split import total_field
@@ -31,13 +31,14 @@ def unsplit_references(
     times = np.clip(np.array([t1] if save_at is None else save_at, float), min(t0, t1), max(t0, t1))
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         y0 = jax.tree.map(lambda x: in_precision(x, float), as_state(ensemble.y0))
-        y0 = settle(operators, Setting("", y0, ensemble.args, None, None, False, print))
+        args = jax.tree.map(_as_a_solve_sees, ensemble.args)
+        y0 = settle(operators, Setting("", y0, args, None, None, False, print))
 
         def each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             """`function(y0, args, *xs)` for each member."""
 
             def one(member: Any, *xs: Any) -> PyTree:
-                return function(*with_member(y0, ensemble.args, member), *xs)
+                return function(*with_member(y0, args, member), *xs)
 
             return lambda *xs: (jax.vmap(one) if ensemble.members else one)(ensemble.members, *xs)
 
@@ -67,6 +68,10 @@ def unsplit_references(
             )
             results.append(jax.device_get(kept(t1, vectors[0]) if save_at is None else saves))
         return results
+
+
+def _as_a_solve_sees(x: Any) -> Any:
+    return jnp.asarray(x) if is_array(x) or isinstance(x, float | complex) else x
 
 
 def _real_view(x: jax.Array) -> jax.Array:
