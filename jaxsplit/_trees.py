@@ -15,7 +15,7 @@ def is_array(x: Any) -> bool:
 
 
 def is_complex(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.complexfloating)
+    return getattr(x.dtype, "kind", None) == "c"
 
 
 def is_inexact(x: Any) -> bool:
@@ -28,7 +28,7 @@ def complex_dtype(dtype: Any) -> np.dtype:
 
 def real_dtype(tree: PyTree) -> np.dtype:
     """The widest real precision among the leaves."""
-    return np.result_type(*(jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(tree)))
+    return np.result_type(*(np.finfo(x.dtype).dtype for x in jax.tree.leaves(tree)))
 
 
 def same_structure(a: PyTree, b: PyTree) -> bool:

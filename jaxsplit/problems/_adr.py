@@ -26,7 +26,7 @@ def adr(n: int = 41) -> Problem:
 
 
 def adr_exact(n: int = 41) -> Problem:
-    """The equations of `adr` as two exact flows: all linear terms together, and the reaction."""
+    """The equations of `adr` as two exact flows: the reaction, and all linear terms together."""
     plain = adr(n)
     after, before = np.eye(n, k=1), np.eye(n, k=-1)
     before[0, 1] = after[-1, -2] = 1
@@ -35,7 +35,7 @@ def adr_exact(n: int = 41) -> Problem:
     def transport(args: Any) -> jax.Array:
         return -args["alpha"] * jnp.asarray(first) + args["epsilon"] * jnp.asarray(second)
 
-    operators = Linear(transport, axis=(0, 1)), Exact(reaction_flow, field=reaction)
+    operators = Exact(reaction_flow, field=reaction), Linear(transport, axis=(0, 1))
     return Problem(operators, plain.t_span, plain.y0, plain.args)
 
 

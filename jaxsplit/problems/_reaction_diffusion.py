@@ -53,7 +53,7 @@ def gray_scott(n: int = 256) -> Problem:
 
     y0 = jnp.stack([1 - 0.5 * spots, 0.25 * spots])
     args = {"du": 2e-5, "dv": 1e-5, "feed": 0.04, "kill": 0.06}
-    return Problem((autocatalysis, Fourier(diffusion, ndim=2)), (0.0, 100.0), y0, args)
+    return Problem((Fourier(diffusion, ndim=2), autocatalysis), (0.0, 100.0), y0, args)
 
 
 def autocatalysis(t: jax.Array, y: jax.Array, args: Any) -> jax.Array:

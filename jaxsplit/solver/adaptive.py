@@ -145,15 +145,17 @@ class Adaptive(Course):
         """A trial step, its fault and its error ratio, which is NaN if the step is not finite."""
         if self.free:
             (new, fault), error = self.stepper.step_and_dropped(t, h, y, self.args, prepared)
-            tighten = None
         else:
             new, fault, error = self._doubled(t, h, y, prepared)
-            tighten = controller.tightening(self.rtol, self.order)
         states = jax.lax.stop_gradient((error, y, new))
-        return new, fault, controller.error_ratio(*states, self.rtol, self.atol, tighten)
+        return new, fault, controller.error_ratio(*states, self.rtol, self.atol)
 
     def _doubled(self, t: jax.Array, h: jax.Array, y: PyTree, prepared: Any) -> Any:
-        """Two half steps, and their difference from a whole one. The scan compiles one step."""
+        """Two half steps, improved by their difference from a whole one, and that difference.
+
+        As with the free estimate, the result is of higher order than the error that is controlled,
+        which makes the global error proportional to the tolerance. The scan compiles one step.
+        """
 
         def one(carry: Any, k: Any) -> tuple[Any, None]:
             latest, whole, fault = carry
@@ -163,7 +165,8 @@ class Adaptive(Course):
             return (*select(k == 0, (y, new), (new, whole)), worst(fault, failed)), None
 
         halves, whole, fault = jax.lax.scan(one, vary_like((y, y, NO_FAULT), y), np.arange(3))[0]
-        return halves, fault, jax.tree.map(jnp.subtract, halves, whole)
+        error = jax.tree.map(jnp.subtract, halves, whole)
+        return jax.tree.map(lambda x, e: x + e / (2**self.order - 1), halves, error), fault, error
 
     def _doom(self, control: Control, steps: jax.Array, fault: Any) -> jax.Array:
         clock, eps = self.clock, float(jnp.finfo(control.s.dtype).eps)

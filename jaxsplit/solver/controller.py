@@ -9,35 +9,17 @@ _AIM = 0.4  # Steps aim at this share of the tolerance.
 
 
 def error_ratio(
-    error: PyTree,
-    y: PyTree,
-    y_new: PyTree,
-    rtol: jax.Array,
-    atol: jax.Array,
-    tighten: jax.Array | None,
+    error: PyTree, y: PyTree, y_new: PyTree, rtol: jax.Array, atol: jax.Array
 ) -> jax.Array:
-    """The root mean square of `error` over its tolerance. A step is accepted at 1 or less.
-
-    `tighten` scales the tolerance down, but not into the rounding errors of the state.
-    """
+    """The root mean square of `error` over its tolerance. A step is accepted at 1 or less."""
     dtype = real_dtype(y)
     total, count = jnp.zeros((), dtype), 0
     for leaves in zip(*map(jax.tree.leaves, (error, y, y_new)), strict=True):
         gap, old, new = (jnp.abs(x).astype(dtype) for x in leaves)
-        size = jnp.maximum(old, new)
-        allowed = atol + rtol * size
-        if tighten is not None:
-            rounding = 8 * float(jnp.finfo(leaves[1].dtype).eps) * size.max(initial=0)
-            allowed = jnp.minimum(allowed, jnp.maximum(tighten * allowed, rounding))
-        share = jnp.where(jnp.isfinite(new), jnp.where(gap == 0, 0, gap / allowed), jnp.nan)
-        total += jnp.sum(share**2)
+        share = jnp.where(gap == 0, 0, gap / (atol + rtol * jnp.maximum(old, new)))
+        total += jnp.sum(jnp.where(jnp.isfinite(new), share, jnp.nan) ** 2)
         count += gap.size
     return jnp.sqrt(total / count)
-
-
-def tightening(rtol: jax.Array, order: int) -> jax.Array:
-    """Local errors of e add up to a global one of e^(p / (p + 1)), which this factor undoes."""
-    return jnp.minimum(1, (rtol / 1e-3) ** (1 / order))
 
 
 def first_step(rtol: jax.Array, order: int) -> jax.Array:

@@ -57,7 +57,7 @@ def lay_out(method: Method, dtype: np.dtype, joins: bool) -> tuple[Flow, list[An
 def run_flows(advance: Advance, sequence: Sequence[int], flows: Flow, carry: Carry) -> Carry:
     """A scan with a switch, which compiles each operator once and stores each flow's result.
 
-    A few pointwise flows are written out instead, so that they fuse into one pass.
+    A few pointwise flows are written out instead, since a branch would cost more than they do.
     """
     used, choices = np.unique(sequence, return_inverse=True)
     branches = [functools.partial(advance, k) for k in used.tolist()]
@@ -72,7 +72,9 @@ def run_flows(advance: Advance, sequence: Sequence[int], flows: Flow, carry: Car
         and all(map(is_pointwise, branches))
     ):
         for place, k in enumerate(sequence):
-            carry = advance(k, flows.at(place), carry)
+            y, fault = advance(k, flows.at(place), carry)
+            # Newer XLA is faster with a kernel for each flow. Older XLA ignores this, and fuses.
+            carry = jax.lax.optimization_barrier(y) if len(sequence) > 1 else y, fault
         return carry
 
     # Without the checkpoint, reverse mode would store the intermediates of all branches each time.

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._status import Status
 from .._tracing import is_traced, under_transformation
-from .._trees import PyTree, complexify
+from .._trees import PyTree, complexify, is_complex
 from ..methods.method import Method
 from .compiled import run_compiled
 from .integration import integrate
@@ -83,7 +83,12 @@ def solve(
 def run_plan(function: Callable[..., Solution], plan: Plan, *more: Any) -> Solution:
     """Run it, and again from a complex state if a traced Fourier symbol turns out to need one."""
     solution = run_compiled(function, plan, *more)
-    if _is_readable(solution) and (np.asarray(solution.status) == Status.STATE_NOT_REAL).any():
+    real = not all(map(is_complex, jax.tree.leaves(plan.y0)))
+    if (
+        real
+        and _is_readable(solution)
+        and Status.STATE_NOT_REAL.value in np.asarray(solution.status)
+    ):
         return run_compiled(function, plan._replace(y0=complexify(plan.y0)), *more)
     return solution
 

@@ -40,7 +40,7 @@ def real_numbers(name: str, value: Any, ndim: int = 0) -> tuple[Any, float]:
         hint = "" if ndim or not array.ndim else " For several, use js.sweep or jax.vmap."
         raise TypeError(f"{name} must be {expected}, got {value!r}.{hint}")
     wide = array.astype(float)
-    return wide, float(jnp.finfo(array.dtype if array.dtype.kind == "f" else wide.dtype).eps)
+    return wide, float(np.finfo(array.dtype if array.dtype.kind == "f" else wide.dtype).eps)
 
 
 def require(condition: Any, message: str, *values: Any) -> Any:
