@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from tests.support import decay, gap, order_of, truth
+
+pytestmark = pytest.mark.standard_promotion
+X = np.linspace(-1, 1, 4)
+H, U0 = np.array([[0, 1], [1, 0]]), np.array([1, 0.5j])
+U1 = truth(lambda t, u: 1j * (H @ u + abs(u) ** 2 * u), (0, 1), U0)
+METHOD = "complex-triple-jump-4"
+
+
+def trace(operator):
+    def run(y, a):
+        return js.solve([decay, operator], (0, 1), y, method="clt2", steps=1, args=a).y
+
+    return jax.eval_shape(run, X + 2, 1.0)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t, y, a: jnp.abs(y) * y,
+        lambda t, y, a: y.conj(),
+        lambda t, y, a: a * y.real,
+        lambda t, y, a: jax.lax.complex(y.real * 2, jnp.imag(y) * 3).astype(complex),
+        lambda t, y, a: y / jnp.linalg.norm(y),
+        lambda t, y, a: jnp.maximum(y, 0),
+        lambda t, y, a: jnp.where(y > 0, y, 0),
+        lambda t, y, a: jnp.cos(t.real) * y,
+        lambda t, y, a: jnp.fft.irfft(jnp.fft.rfft(y)),
+        lambda t, y, a: jax.lax.fori_loop(0, 2, lambda k, z: z * jnp.abs(z), y),
+        lambda t, y, a: jax.lax.cond(a > 0, jnp.conj, lambda z: z, y),
+        js.Exact(lambda t, h, y, a: jnp.exp(h.real) * y),
+        js.Part(0, lambda t, y, a: jnp.abs(y)),
+        js.Split([decay, lambda t, y, a: jnp.abs(y)]),
+        js.with_conjugate(lambda t, u, ubar, a: jnp.abs(u)),
+    ],
+)
+def test_refused(f):
+    with pytest.raises(ValueError, match=r"(?s)operator 2 .*real method"):
+        trace(f)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda t, y, a: jnp.abs(a) * jnp.abs(X) * y,
+        lambda t, y, a: (1 - y) * (y - a) / 2.0 + (X + y) * (y + 1.0) * a,
+        lambda t, y, a: jnp.where(X > 0, jnp.tanh(y), jnp.sqrt(y)),
+        lambda t, y, a: jnp.where(t.real < 0.5, y, -y),
+        lambda t, y, a: jnp.linalg.solve(2 * jnp.eye(4) + jnp.outer(y, X), y),
+        lambda t, y, a: jax.lax.fori_loop(0, 2, lambda k, z: 0.5 * z * y + 1.0, y),
+        js.Field(lambda t, y, a: y.conj().conj(), analytic=True),
+    ],
+)
+def test_accepted(f):
+    assert trace(f).shape == X.shape
+
+
+def cubic(t, u, args):
+    return 1j * jnp.abs(u) ** 2 * u
+
+
+def test_the_dimer_is_refused_as_written_and_works_under_a_real_method():
+    assert gap(U1, np.array([0.14285588 + 0.00729845j, -0.82481711 + 0.74109087j])) < 1e-8
+    problem = js.Problem([js.Linear(1j * H), cubic], (0, 1), U0)
+    with pytest.raises(ValueError, match=r"operator 2 \(cubic\) is not analytic.*with_conjugate"):
+        problem.solve(method=METHOD, steps=8)
+    assert gap(problem.solve(method="blanes-moan-4-s6", steps=64).y, U1) < 1e-8
+
+
+def test_overriding_the_check_does_lose_the_order():
+    problem = js.Problem([js.Linear(1j * H), js.Field(cubic, analytic=True)], (0, 1), U0)
+    assert order_of(lambda n: gap(problem.solve(method=METHOD, steps=n).y, U1), 32) < 2.2
+
+
+@pytest.mark.parametrize("method", [METHOD, "cstrang3", "triple-jump-4"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda t, u, ubar, args: 1j * u * ubar * u,
+        js.Exact(lambda t, h, u, ubar, args: u * jnp.exp(1j * h * u * ubar)),
+    ],
+)
+def test_the_dimer_has_order_4_through_the_helper(term, method):
+    problem = js.Problem([js.Linear(1j * H), js.with_conjugate(term)], (0, 1), U0)
+    found = order_of(lambda n: gap(problem.solve(method=method, steps=n).y, U1), 32)
+    assert found == pytest.approx(4, abs=0.2)

@@ -1,0 +1,109 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from jaxsplit.operators.structure import structure
+from jaxsplit.operators.tableau import named_tableau
+from tests.support import decay, forcing, gap, order_of, truth
+
+ORDERS = {"euler": 1, "heun": 2, "rk3": 3, "rk4": 4, "rk5": 5, "rk6": 6, "rk8": 8}
+Y0 = np.sin(np.arange(20.0))
+
+
+def shift(y):
+    return jnp.roll(y, 1)
+
+
+# One field for each loop shape.
+FIELDS = {
+    "affine stencil": lambda t, y, args: shift(y) - 2 * y + 1,
+    "affine pointwise": lambda t, y, args: 1 - 2 * y,
+    "stencil": lambda t, y, args: jnp.cos(3 * t) * shift(y) - y**3 / 3,
+    "pointwise": lambda t, y, args: jnp.cos(3 * t) - y**3 / 3,
+}
+
+
+@pytest.mark.parametrize("name", ["euler", "heun", "rk3", "rk4", "rk8"])
+@pytest.mark.parametrize("kind", FIELDS)
+def test_every_loop_shape_is_the_textbook_step(kind, name):
+    f, tableau, t, h = FIELDS[kind], named_tableau(name), 0.3, 0.4
+    slopes = np.zeros((len(tableau.b), len(Y0)))
+    for k, (row, node) in enumerate(zip(tableau.a, tableau.c, strict=True)):
+        slopes[k] = f(t + node * h, Y0 + h * np.array(row) @ slopes, None)
+    y = js.solve([js.Field(f, name)], (t, t + h), Y0, method="lie", steps=1).y
+    assert gap(y, Y0 + h * np.array(tableau.b) @ slopes) < 1e-14
+
+
+@pytest.mark.parametrize("kind", ["affine stencil", "stencil"])
+def test_a_large_state_takes_the_same_step_and_gradient(kind):
+    def run(y0, copies):
+        y = js.solve([js.Field(FIELDS[kind], "rk4")], (0, 1), jnp.tile(y0, copies), steps=2).y
+        return jnp.mean(y**2)
+
+    assert gap(*(jax.value_and_grad(run)(Y0, copies) for copies in (1, 1000))) < 1e-13
+
+
+@pytest.mark.parametrize(("name", "order"), ORDERS.items())
+def test_orders(name, order):
+    def f(t, y, args=None):
+        return jnp.stack([y[1], jnp.cos(t) - jnp.sin(y[0])])
+
+    exact = truth(f, (0, 2), [1.0, 0.0])
+    problem = js.Problem([js.Field(f, name)], (0, 2), np.array([1.0, 0.0]))
+    steps = {8: 6, 6: 16}.get(order, 64)
+    found = order_of(lambda n: gap(problem.solve(method="lie", steps=n).y, exact), steps)
+    assert named_tableau(name).order == order and found == pytest.approx(order, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("f", "affine"),
+    [
+        (lambda t, y: 2.0 * jnp.pad(y, 1, mode="reflect")[2:] - y / 3.0 + 1.0, True),
+        (lambda t, y: jnp.ones((20, 20), y.dtype) @ y.at[0].set(0), True),
+        (lambda t, y: t * y, False),
+        (lambda t, y: y * y, False),
+        (lambda t, y: 1.0 / y, False),
+        (lambda t, y: jnp.where(y.real > 0, y, 0), False),
+        (lambda t, y: jax.nn.sigmoid(y), False),
+        (lambda t, y: y[jnp.argmax(y.real)] + y, False),
+        (lambda t, y: jax.lax.fori_loop(0, 2, lambda k, z: z * y, y), False),
+    ],
+)
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_only_affine_fields_count_as_affine(f, affine, dtype):
+    assert structure(f, jnp.zeros((), dtype), jnp.asarray(Y0, dtype)).affine == affine
+
+
+def test_substeps_advance_the_clock():
+    many = js.solve([js.Field(forcing, substeps=8)], (1, 2), 0.0, steps=1).y
+    assert gap(many, js.solve([forcing], (1, 2), 0.0, steps=8).y) < 1e-15
+
+
+def test_a_custom_tableau():
+    midpoint = js.Tableau([[0, 0], [0.5, 0]], [0, 1], c=[0, 0.5])
+    y = js.solve([forcing], (0, 1), 0.0, steps=1, subsolver=midpoint).y
+    assert y == pytest.approx(np.cos(0.5))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: js.Tableau([[1.0]], [1.0]), "must be explicit"),
+        (lambda: js.Tableau([[]], [0.9]), "sum to 1"),
+        (lambda: js.Tableau([[], [1]], [0.5, 0.5], c=[0, 0.5]), "row sums"),
+        (lambda: js.Field(decay, "rk44"), "Did you mean 'rk4'"),
+        (lambda: js.Field(decay, substeps=0), "substeps"),
+        (lambda: js.Field(decay, "rk4", rtol=1e-6), "Diffrax"),
+    ],
+)
+def test_bad_sub_solvers(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+def test_a_low_order_warns_at_every_call():
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=r"operator 2 \(forcing\) has order 2.*'rk3'"):
+            js.solve([decay, js.Field(forcing, "heun")], (0, 1), 0.0, method="clt3", steps=2)

@@ -1,0 +1,70 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from tests.support import gap
+
+pytestmark = pytest.mark.standard_promotion
+STILL = js.Exact(lambda t, h, y, args: y)
+
+
+def grid(n):
+    return 2 * np.pi * np.arange(n) / n, np.fft.fftfreq(n, 1 / n)
+
+
+X, K = grid(16)
+
+
+@pytest.mark.parametrize("n", [15, 16])
+@pytest.mark.parametrize("method", ["strang", "clt2"])
+def test_advection_and_diffusion_keep_a_state_real(n, method):
+    x, k = grid(n)
+    operators = [js.Fourier(-0.1 * k**2 - 2j * k), STILL]
+    y = js.solve(operators, (0, 1), np.sin(3 * x), method=method, steps=3).y
+    assert y.dtype == float and gap(y, np.exp(-0.9) * np.sin(3 * (x - 2))) < 1e-14
+
+
+@pytest.mark.parametrize("method", ["strang", "clt2"])
+def test_the_highest_mode_has_no_odd_derivative(method):
+    y = js.solve([js.Fourier(1j * K), STILL], (0, 1), np.cos(8 * X), method=method, steps=3).y
+    assert gap(y, np.cos(8 * X)) < 1e-14
+
+
+@pytest.mark.parametrize(
+    "symbol", [-1j * K**2, lambda args: -1j * args["c"] * K**2, lambda args: -1j * args["k"] ** 2]
+)
+def test_a_schroedinger_symbol_makes_it_complex(symbol):
+    y = js.solve([js.Fourier(symbol)], (0, 1), np.cos(2 * X), steps=1, args={"c": 1.0, "k": K}).y
+    assert gap(y, np.exp(-4j) * np.cos(2 * X)) < 1e-14
+
+
+def test_a_traced_symbol_is_taken_as_real_and_checked():
+    run = jax.jit(lambda symbol: js.solve([js.Fourier(symbol)], (0, 1), np.cos(X), steps=1))
+    assert gap(run(-1j * K).y, np.cos(X - 1)) < 1e-14
+    failed = run(-1j * K**2)
+    assert failed.status == js.Status.STATE_NOT_REAL and "complex y0" in failed.message
+
+
+def test_each_species_can_have_its_own_symbol():
+    laplacian = -(K[:, None] ** 2 + K[None, :] ** 2)
+    wave = np.outer(np.cos(X), np.sin(2 * X))
+    operator = js.Fourier(np.stack([laplacian, 0.1 * laplacian]), ndim=2)
+    y = js.solve([operator], (0, 1), np.stack([wave, wave]), steps=1).y
+    assert gap(y, np.stack([np.exp(-5) * wave, np.exp(-0.5) * wave])) < 1e-14
+
+
+def test_real_steps_use_real_transforms():
+    def run(y):
+        return js.solve([js.Fourier(-(K**2)), STILL], (0, 1), y, steps=2).y
+
+    text = jax.jit(run).lower(jnp.ones(16)).as_text()
+    assert set(re.findall(r"type = +(\w*FFT)", text)) == {"RFFT", "IRFFT"}
+
+
+def test_a_half_spectrum_is_refused():
+    with pytest.raises(ValueError, match="not rfftfreq"):
+        js.solve([js.Fourier(-(np.fft.rfftfreq(16) ** 2))], (0, 1), X, steps=1)

@@ -1,0 +1,105 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import jaxsplit as js
+from tests.support import gap, order_of, truth
+
+
+def derivative(u, length, power):
+    k = 2 * np.pi * np.fft.fftfreq(u.shape[-1], length / u.shape[-1])
+    return np.fft.ifft((1j * k) ** power * np.fft.fft(u))
+
+
+def test_fisher_kpp():
+    problem = js.problems.fisher_kpp()
+    second = sum(w * np.roll(np.eye(1024), s, 0) for s, w in [(-1, 1), (0, -2), (1, 1)]) * 1024**2
+
+    def field(t, u):
+        # Differences of differences lose fewer digits than the three-point formula.
+        return 0.01 * 1024**2 * np.diff(u, 2, prepend=u[-1], append=u[0]) + u * (1 - u)
+
+    assert (
+        gap(
+            field(0, np.asarray(problem.y0)),
+            0.01 * second @ problem.y0 + problem.y0 * (1 - problem.y0),
+        )
+        < 1e-9
+    )
+    y = problem.solve(method="bccm-8-s15", steps=5).y
+    assert y.dtype == float and gap(y, truth(field, (0, 2), problem.y0)) < 1e-12
+    with pytest.raises(js.SolveError, match="'triple-jump-4' takes backward steps.*positive real"):
+        problem.solve(method="triple-jump-4", steps=16)
+
+
+def test_exact_flows_solve_the_same_adr_equations():
+    plain = js.problems.adr(21).solve(method="cstrang3", steps=800).y
+    assert gap(js.problems.adr_exact(21).solve(method="bccm-6-s7", steps=50).y, plain) < 1e-9
+
+
+def test_gray_scott():
+    problem = js.problems.gray_scott(16)
+
+    def field(t, y):
+        u, v = y = y.reshape(2, 16, 16)
+        lap = (derivative(y, 1, 2) + derivative(y.swapaxes(1, 2), 1, 2).swapaxes(1, 2)).real
+        return np.ravel(
+            [2e-5 * lap[0] - u * v * v + 0.04 * (1 - u), 1e-5 * lap[1] + u * v * v - 0.1 * v]
+        )
+
+    exact = truth(field, (0, 100), problem.y0.ravel())
+    assert gap(problem.solve(method="cstrang3", steps=200).y.ravel(), exact) < 1e-7
+
+
+def test_brusselator_under_a_tolerance():
+    problem = js.problems.brusselator(15)
+
+    def field(t, y):
+        u, v, w = y = y.reshape(3, 15)
+        reaction = [0.6 - (w + 1) * u + u * u * v, w * u - u * u * v, 1e3 * (2 - w) - w * u]
+        return np.ravel(reaction + (0.01 * derivative(y, 1, 2) - 0.1 * derivative(y, 1, 1)).real)
+
+    exact = solve_ivp(field, (0, 1), problem.y0.ravel(), "Radau", rtol=1e-11, atol=1e-12).y[:, -1]
+    for rtol in (1e-3, 1e-6):
+        assert gap(problem.solve(method="cstrang3", rtol=rtol).y.ravel(), exact) < 10 * rtol
+
+
+def test_the_soliton_keeps_its_norm_and_shape():
+    problem = js.problems.soliton()
+    keywords = {"save_at": "steps", "save_fn": lambda t, u, args: jnp.linalg.norm(u)}
+    sol = problem.solve(method="blanes-moan-4-s6", steps=100, **keywords)
+    x = np.linspace(-30, 30, 512, endpoint=False)
+    assert gap(sol.ys / sol.ys[0], 1) < 1e-12 and gap(sol.y, np.exp(1j * x) / np.cosh(x - 2)) < 1e-8
+
+
+def test_ginzburg_landau():
+    problem = js.problems.ginzburg_landau(64)
+
+    def field(t, u):
+        return u + (1 + 0.5j) * derivative(u, 50, 2) - (1 - 1.5j) * abs(u) ** 2 * u
+
+    exact = truth(field, (0, 5), problem.y0)
+    found = order_of(
+        lambda n: gap(problem.solve(method="complex-triple-jump-4", steps=n).y, exact), 100
+    )
+    assert found == pytest.approx(4, abs=0.2)
+
+
+def test_the_energy_of_kepler_does_not_drift():
+    def energy(t, y, args):
+        return y["p"] @ y["p"] / 2 - 1 / jnp.linalg.norm(y["q"])
+
+    problem = js.problems.kepler(orbits=1000)
+    sol = problem.solve(method="blanes-moan-4-s6", steps=100_000, save_at="steps", save_fn=energy)
+    errors = np.abs(sol.ys + 0.5)
+    assert errors[-10_000:].max() < 1.1 * errors[:10_000].max() < 1e-4
+
+
+@pytest.mark.parametrize("method", ["cstrang3", "kahan-li-6-s9"])
+def test_kepler_returns_within_a_steady_multiple_of_the_tolerance(method):
+    problem = js.problems.kepler()
+    ratios = [
+        gap(problem.solve(method=method, rtol=r).y, problem.y0) / r for r in (1e-4, 1e-7, 1e-10)
+    ]
+    assert max(ratios) < 100

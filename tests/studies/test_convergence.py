@@ -1,0 +1,112 @@
+import csv
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxsplit as js
+from jaxsplit.studies.slopes import fit_order
+from tests.support import FORCED, RICCATI, decay, forced_solution, gap, riccati_solution
+
+STEPS = [32, 64, 128]
+
+
+def test_errors_orders_and_times():
+    study = js.convergence(RICCATI, ["strang", "clt3"], steps=STEPS)
+    expected = [abs(RICCATI.solve(method="clt3", steps=n).y - riccati_solution(1)) for n in STEPS]
+    np.testing.assert_allclose(study.errors["clt3"], expected, rtol=1e-4)
+    assert study.orders == pytest.approx({"strang": 2, "clt3": 3}, abs=0.2)
+    assert (study.seconds["clt3"] > 0).all() and study.reference_error < 1e-12
+
+
+@pytest.mark.parametrize("norm", ["l2", "max", "rms", "mrms", "own"])
+def test_norms_run_over_the_saves(norm):
+    times = np.array([0.3, 0.3, 0.8])
+    exact = forced_solution(times)
+    e = abs(np.asarray(FORCED.solve(steps=4, save_at=times).ys) - exact)
+    expected = {"l2": np.sqrt(e @ e), "max": e.max(), "rms": np.sqrt(e @ e / 3), "own": e.sum()}
+    expected["mrms"] = np.linalg.norm(e / (1 + exact)) / np.sqrt(3)
+    chosen = norm if norm != "own" else lambda y, reference: abs(y - reference).sum()
+    study = js.convergence(FORCED, "strang", steps=[4], save_at=times, norm=chosen, timing=False)
+    assert study.errors["strang"][0] == pytest.approx(expected[norm], rel=1e-8)
+
+
+def test_an_ensemble_shows_its_worst_member():
+    y0, a, times = np.array([0.2, 0.9]), np.array([1.0, 1.5]), np.array([0.5, 1.0])
+    keywords = {"y0": y0, "args": {"a": a}, "save_at": times, "save_fn": lambda t, y, args: 2 * y}
+    study = js.convergence(RICCATI, "strang", steps=STEPS, norm="max", timing=False, **keywords)
+    exact = 2 * riccati_solution(times, y0[:, None], a[:, None])
+    assert gap(study.reference, exact) < 1e-12
+    assert study.errors["strang"][0] == pytest.approx(
+        gap(js.sweep(RICCATI, steps=8, **keywords).ys, exact)
+    )
+
+
+def test_without_fields_the_reference_is_a_finer_solve():
+    operators = [js.Exact(lambda t, h, y, args: y / (1 - h * y)), decay]
+    study = js.convergence(
+        js.Problem(operators, (0, 1), 0.5), "strang", dt=[0.2, 0.1], timing=False
+    )
+    assert 0 < gap(study.reference, riccati_solution(1)) < study.reference_error
+
+
+def test_runs_at_rounding_and_diverged_runs_are_left_out():
+    operators = [lambda t, y, args: -60 * y**3, lambda t, y, args: jnp.cos(t) + 0 * y]
+    steps = [4, 256, 512, 1024, 2048, 2**17]
+    study = js.convergence(
+        js.Problem(operators, (0, 1), 1.0), "cstrang3", steps=steps, timing=False
+    )
+    assert (study.runs[0].note, study.runs[-1].note) == ("diverged", "rounding")
+    assert study.orders["cstrang3"] == pytest.approx(4, abs=0.2)
+    assert (
+        "diverged" in str(study) and "1 diverged" in study.plot().get_legend().texts[0].get_text()
+    )
+
+
+def test_floors_and_the_pre_asymptotic_range_are_left_out():
+    h = 0.5 ** np.arange(9)
+    errors = h**3 + 1e-5
+    errors[0] = 90
+    order, notes = fit_order(h, errors, 1.0, 0 * h, np.nan)
+    assert order == pytest.approx(3, abs=0.05)
+    assert notes == ["pre-asymptotic", *[""] * 4, *["stalled"] * 4]
+    assert fit_order(h, errors, 1.0, 0 * h, 1e-5)[1][-1] == "reference error"
+    assert np.isnan(fit_order(h, 0 * h, 1.0, 0 * h, 0.0)[0])
+
+
+def test_tolerances_and_plots():
+    study = js.convergence(RICCATI, "strang", rtol=[1e-4, 1e-7], reference=riccati_solution(1))
+    assert study.errors["strang"][1] < 1e-7 < study.errors["strang"][0]
+    _, ax = pyplot.subplots()
+    assert study.plot_work_precision(ax) is ax and ax.get_xlabel() and ax.get_ylabel()
+    np.testing.assert_array_equal(sorted(ax.lines[0].get_xdata()), sorted(study.seconds["strang"]))
+    assert [text.get_text() for text in study.plot().texts] == ["slope 2"]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "1-2", "@x", "<i>$\\bad$"])
+def test_names_stay_text(tmp_path, name):
+    method = js.Method.from_table([[1, 1]], name=name)
+    study = js.convergence(FORCED, method, steps=STEPS, reference=forced_solution(1), timing=False)
+    study.to_csv(tmp_path / "s.csv")
+    with open(tmp_path / "s.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["method"] for row in rows} == {f"'{name}"}
+    assert [float(row["error"]) for row in rows] == study.errors[name].tolist()
+    assert "<i>" not in study._repr_html_()
+    study.plot().figure.savefig(tmp_path / "s.png")
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"methods": ["lie", "LIE"]}, "different names"),
+        ({"norm": "l3"}, "Unknown norm"),
+        ({"reference": np.ones(2)}, r"reference has shape \(2,\)"),
+        ({"save_at": "steps"}, "list of times"),
+        ({"y0": 5.0}, "No reference could be computed beyond t = 0.223"),
+    ],
+)
+def test_mistakes(keywords, message):
+    with pytest.raises((ValueError, RuntimeError), match=message):
+        js.convergence(RICCATI, steps=STEPS, **keywords)

@@ -1,0 +1,94 @@
+import csv
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import jaxsplit as js
+from jaxsplit.cli import main
+
+OWN = """
+import jax.numpy as jnp
+import jaxsplit as js
+problem = js.Problem([lambda t, y, a: -y, lambda t, y, a: jnp.cos(t)], (0, 1), 0.0)
+number = 3
+"""
+COMMAND = [sys.executable, "-m", "jaxsplit", "study"]
+
+
+@pytest.fixture
+def own(tmp_path):
+    (tmp_path / "own.py").write_text(OWN)
+    return str(tmp_path / "own.py")
+
+
+def rows(path):
+    with open(path) as file:
+        return list(csv.DictReader(file))
+
+
+def test_methods(capsys):
+    assert main(["methods", "--order", "3", "--no-complex"]) == 0
+    names = [line.split()[0] for line in capsys.readouterr().out.splitlines()[1:]]
+    assert names == js.list_methods(order=3, complex=False)
+
+
+def test_a_study_of_a_ready_problem(tmp_path, capsys):
+    assert main(["study", "kepler", "--methods", "strang", "--output", str(tmp_path)]) == 0
+    assert "Device: cpu, double" in capsys.readouterr().out
+    assert float(rows(tmp_path / "kepler.csv")[0]["observed_order"]) == pytest.approx(2, abs=0.2)
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_a_users_file_in_single_precision(own, tmp_path):
+    flags = [
+        "--methods",
+        "cstrang3",
+        "--steps",
+        "2,4",
+        "999",
+        "--precision",
+        "single",
+        "--saves",
+        "2",
+    ]
+    subprocess.run([*COMMAND, f"{own}:problem", *flags, "--output", tmp_path], check=True)
+    assert [row["note"] for row in rows(tmp_path / "problem.csv")][::2] == ["", "rounding"]
+
+
+def test_finished_rows_survive_ctrl_c(own, tmp_path):
+    flags = ["--methods", "strang", "--steps", "8", *["5000000"] * 200, "--output", tmp_path]
+    with subprocess.Popen(
+        [*COMMAND, f"{own}:problem", *flags],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.poll() is None and not (tmp_path / "problem.csv").exists():
+            time.sleep(0.05)
+        process.send_signal(signal.SIGINT)
+        assert b"Finished rows are in" in process.communicate(timeout=60)[1]
+    assert process.returncode == 130 and rows(tmp_path / "problem.csv")[0]["steps"] == "8"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["keplr"], "Did you mean 'kepler'"),
+        (["missing.py:x"], "existing file.py:name"),
+        (["{}:other"], "does not define 'other'"),
+        (["{}:number"], "must be a js.Problem"),
+        (["kepler", "--methods", "strong"], "Did you mean 'strang'"),
+        (["kepler", "--steps", "0"], "--steps must be a whole number"),
+        (["kepler", "--steps", "x"], "takes numbers"),
+        (["kepler", "--output", "{}"], "own.py"),
+        (["kepler", "--precision", "half"], "invalid choice"),
+    ],
+)
+def test_a_mistake_gives_one_line(arguments, message, own, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit) as ending:
+        sys.exit(main(["study", *(word.format(own) for word in arguments)]))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert ending.value.code and message in line

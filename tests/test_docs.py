@@ -1,0 +1,97 @@
+"""The code in the docs, docstrings and notebooks runs, and the docs agree with the package."""
+
+import ast
+import doctest
+import importlib
+import pathlib
+import re
+import shutil
+
+import jax
+import jax.numpy as jnp
+import nbclient
+import nbformat
+import pytest
+from matplotlib import pyplot
+
+import jaxsplit as js
+
+pytestmark = pytest.mark.standard_promotion
+ROOT = pathlib.Path(__file__).parents[1]
+SOURCES = sorted((ROOT / "jaxsplit").rglob("*.py"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "experiments" / "notebooks").glob("*.ipynb"))
+
+
+def name(path):
+    return path.name
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+
+@pytest.mark.parametrize("path", [p for p in SOURCES if ">>>" in p.read_text("utf-8")], ids=name)
+def test_docstrings(path):
+    module = importlib.import_module(module_name(path))
+    result = doctest.testmod(module, globs={"js": js, "jax": jax, "jnp": jnp})
+    assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_pages(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text("utf-8")
+    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+    with jax.numpy_rank_promotion("allow"):
+        exec(compile(code, str(page), "exec"), {"__name__": "page"})
+    pyplot.close("all")
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_notebooks_run_outside_the_checkout(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(shutil.copy(path, tmp_path), as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_catalogue_table_matches_the_code():
+    expected = []
+    for entry in js.list_methods():
+        widths = [n for n in (3, 2) if entry in js.list_methods(n)]
+        m = js.get_method(entry, widths[0])
+        order = f"{m.order}" + f" ({m.real_order})" * (m.real_order > m.order)
+        cells = [f"`{entry}`", "any" if len(widths) > 1 else widths[0], order]
+        cells += [
+            "complex" if m.is_complex else "real",
+            m.n_flows,
+            f"{m.min_real_part:.2g}",
+            m.source,
+        ]
+        expected.append("| " + " | ".join(map(str, cells)) + " |")
+    assert "\n".join(expected) + "\n\n" in (ROOT / "docs" / "methods.md").read_text("utf-8")
+
+
+def test_the_reference_lists_the_whole_surface():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert set(re.findall(r"^\| `js\.(\w+)", text, re.MULTILINE)) == set(js.__all__)
+    assert set(re.findall(r"^\| `js\.problems\.(\w+)", text, re.MULTILINE)) == set(
+        js.problems.__all__
+    )
+
+
+def test_imports_point_one_way():
+    rank = {"methods": 1, "operators": 1, "solver": 2, "studies": 3, "problems": 3, "cli": 4}
+    for path in SOURCES:
+        parts = module_name(path).split(".")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level and not parts[1].startswith("__"):
+                target = [*parts[: -node.level], *(node.module or node.names[0].name).split(".")][1]
+                shared = target == parts[1] or target.startswith("_")
+                assert shared or rank[target] < rank.get(parts[1], 0), path
+        assert "jax._src" not in path.read_text("utf-8")
