@@ -1,0 +1,1 @@
+"""The paper, benchmarks and notebooks. They use the public API only."""

@@ -1,0 +1,171 @@
+"""The time to reach an error, against Diffrax, Exponax and SciPy.
+
+The error is the paper's 2-norm for ADR, and the maximum norm for the others.
+
+Each solver climbs a ladder of settings until it reaches the error. The fastest solver of each
+library is then timed again, in turns with the others.
+"""
+
+import functools
+import pathlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import numpy as np
+
+import jaxsplit as js
+
+from ..output import COLOURS, panels, save
+from . import equations, peers
+from .measure import Row, Timing, clock, race
+
+STEPS = sorted({round(1.12**k) for k in range(70)})
+TOLERANCES = [10 ** (-k / 3) for k in range(9, 41)]
+IMEX = "Diffrax, custom IMEX"
+# Stability limits these, so a loose tolerance is no quicker, and they start at the error itself.
+EXPLICIT = {"Heun", "Bosh3", "Tsit5", "Dopri5", "Dopri8", "RK45", "DOP853"}
+
+Judge = Callable[[Any], float]  # The error of a final state.
+
+
+class Entrant(NamedTuple):
+    library: str
+    name: str
+    solver: peers.Solver
+    ladder: Sequence[Any]
+
+
+class Case(NamedTuple):
+    title: str
+    error: float
+    judge: Judge
+    entrants: list[Entrant]
+    targets: dict[str, float]
+
+
+class Climb(NamedTuple):
+    entrant: Entrant
+    points: list[tuple[float, float]]  # (seconds, error)
+    setting: Any  # The loosest that reaches the error, or None.
+    seconds: float
+    first: float
+
+
+def climb(entrant: Entrant, judge: Judge, error: float, patience: float) -> Climb:
+    """Go up the ladder in strides, and then down for as long as that is accurate and pays."""
+    ladder = entrant.ladder
+    start = int(np.argmin(abs(np.log(np.divide(ladder, error))))) if entrant.name in EXPLICIT else 0
+    first, _ = clock(entrant.solver(ladder[start]))
+
+    @functools.cache
+    def point(rung: int) -> tuple[float, float]:
+        call = entrant.solver(ladder[rung])
+        seconds, y = clock(call)
+        again = [clock(call)[0] for _ in range(min(5, int(0.1 / seconds)))]
+        return min([seconds, *again]), judge(y)
+
+    rung = start
+    while not point(rung)[1] <= error:
+        if point(rung)[0] > patience or rung + 4 >= len(ladder):
+            return Climb(entrant, [], None, np.inf, first)
+        rung += 4
+    while rung and point(rung - 1)[1] <= error:
+        rung -= 1
+        if point(rung)[0] > max(2, 0.9 * point(rung + 1)[0]):  # Stability sets its steps.
+            break
+    shown = range(rung % 3, rung + 1, 3) if point(rung)[0] < 2 else [rung - 1, rung]
+    return Climb(entrant, list(map(point, shown)), ladder[rung], point(rung)[0], first)
+
+
+def ours(problem: js.Problem, *methods: str) -> list[Entrant]:
+    def solver(method: str, steps: int) -> Any:
+        return lambda: problem.solve(method=method, steps=steps, throw=False).y
+
+    return [Entrant("jaxsplit", name, functools.partial(solver, name), STEPS) for name in methods]
+
+
+def rivals(problem: js.Problem, equation: Any, solvers: str, scipy: str) -> list[Entrant]:
+    entrants = [
+        Entrant(
+            "Diffrax",
+            name,
+            peers.diffrax_whole(problem, equation, getattr(diffrax, name)()),
+            TOLERANCES,
+        )
+        for name in solvers.split()
+    ]
+    entrants.append(
+        Entrant("SciPy", scipy, peers.scipy_solver(problem, equation, scipy), TOLERANCES)
+    )
+    if equation.symbol is not None:
+        entrants.append(Entrant("Exponax", "ETDRK4", peers.etdrk4(problem, equation), STEPS))
+        entrants.append(
+            Entrant(IMEX, "KenCarp5", peers.diffrax_imex(problem, equation), TOLERANCES)
+        )
+    return entrants
+
+
+def contest(case: Case, ax: Any) -> Iterator[Row]:
+    _, error, judge, entrants, targets = case
+    title = f"{case.title} at {error:g}"
+    best: dict[str, Climb] = {}
+    for entrant in entrants:
+        leader = best.get(entrant.library)
+        result = climb(entrant, judge, error, leader.seconds if leader else 30.0)
+        if result.setting is not None and (not leader or result.seconds < leader.seconds):
+            best[entrant.library] = result
+    timings = race({library: c.entrant.solver(c.setting) for library, c in best.items()})
+    for (library, result), colour, marker in zip(best.items(), COLOURS, "osD^v", strict=False):
+        seconds, name = timings[library].seconds, result.entrant.name
+        detail = f"{name} at {result.setting:.3g}: {Timing(seconds, result.first, None)}"
+        ratio = seconds / timings["jaxsplit"].seconds
+        yield Row(
+            f"{title}: {library} / jaxsplit", ratio, at_least=targets.get(library), detail=detail
+        )
+        points = np.array([point for point in result.points if point[1] < 1])
+        ax.loglog(*points.T, color=colour, marker=marker, markersize=4, label=f"{library}: {name}")
+    for library in {entrant.library for entrant in entrants} - set(best):
+        yield Row(
+            f"{title}: {library} / jaxsplit", np.nan, detail="did not reach the error in 30 s"
+        )
+    ax.axhline(error, color="0.45", linestyle=":")
+    ax.set(title=title, xlabel="time of one solve (s)", ylabel="error")
+    ax.legend(fontsize=8)
+
+
+def fisher_kpp() -> Case:
+    problem, equation = js.problems.fisher_kpp(), equations.fisher_kpp(1024)
+    entrants = ours(problem, "bccm-8-s15", "symmetric-conjugate-7-s11", "bccm-6-s7", "cstrang3")
+    entrants += rivals(problem, equation, "Bosh3 Tsit5 Heun Dopri8 Kvaerno5", "Radau")
+    targets = {"Diffrax": 100.0, IMEX: 100, "Exponax": 5}
+    return Case("Fisher-KPP", 1e-10, _judge(problem, equation, 1e-14, np.inf), entrants, targets)
+
+
+def gray_scott() -> Case:
+    problem, equation = js.problems.gray_scott(), equations.gray_scott(256)
+    entrants = ours(problem, "blanes-moan-4-s6", "blanes-moan-6-s10", "bccm-6-s7")
+    entrants += rivals(problem, equation, "Tsit5 Bosh3", "RK45")
+    targets = {"Diffrax": 1.0, IMEX: 1, "Exponax": 1}
+    return Case("Gray-Scott", 1e-8, _judge(problem, equation, 1e-12, np.inf), entrants, targets)
+
+
+def adr(n: int, target: float) -> Case:
+    problem, equation = js.problems.adr_exact(n), equations.adr(n)
+    methods = "strang mclachlan-2 blanes-moan-4-s6 blanes-moan-6-s10 kahan-li-6-s9 kahan-li-8-s17"
+    entrants = ours(problem, *methods.split())
+    entrants += rivals(problem, equation, "Dopri8 Tsit5 Dopri5 Bosh3", "DOP853")
+    judge = _judge(problem, equation, 1e-13, 2)
+    return Case(f"ADR {n} x {n}", 1e-6, judge, entrants, {"Diffrax": target})
+
+
+def _judge(problem: js.Problem, equation: Any, tolerance: float, norm: float) -> Judge:
+    exact = np.ravel(peers.diffrax_whole(problem, equation, diffrax.Dopri8())(tolerance)())
+    return lambda y: float(np.linalg.norm(np.ravel(y) - exact, norm))
+
+
+def run(folder: pathlib.Path) -> Iterator[Row]:
+    for case in fisher_kpp(), gray_scott(), adr(161, 10), adr(41, 1):
+        figure, (ax,) = panels(1)
+        yield from contest(case, ax)
+        save(figure, folder / f"race-{case.title.lower().replace(' ', '')}.png")

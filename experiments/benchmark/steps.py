@@ -1,0 +1,78 @@
+"""The cost of a step, against plain JAX, C and SUNDIALS."""
+
+import dataclasses
+import functools
+import importlib.util
+import pathlib
+import shutil
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import jaxsplit as js
+
+from . import native, plain
+from .measure import Row, race, require_agreement
+
+STENCIL_SHAPES = {
+    "switch, stages in a scan": (plain.rk4_in_a_scan, True),
+    "switch, barriers": (plain.rk4_with_barriers, True),
+    "written out, stages in a scan": (plain.rk4_in_a_scan, False),
+}
+SCALAR_SHAPES = {"switch": (plain.kutta, True), "written out": (plain.kutta, False)}
+
+
+def compare(
+    title: str, problem: js.Problem, method: str, steps: int, c_target: float
+) -> Iterator[Row]:
+    subsolver, shapes = ("rk4", STENCIL_SHAPES) if problem.y0.ndim else ("rk3", SCALAR_SHAPES)
+    calls: dict[str, Any] = {
+        "ours": lambda: problem.solve(method=method, steps=steps, subsolver=subsolver).y
+    }
+    for shape, options in shapes.items():
+        loop = plain.loop(problem, method, steps, *options)
+        calls[shape] = functools.partial(loop, problem.y0, problem.args)
+    if shutil.which("cc"):
+        calls["C"] = native.c_loop(problem, method, steps)
+    with_sundials = method == "strang" and problem.y0.shape == (41, 41)
+    if with_sundials and importlib.util.find_spec("sundials4py"):
+        calls["SUNDIALS"] = native.sundials_strang(problem, steps)
+    timings = race(calls)
+    require_agreement(timings)
+    step = {name: 1e6 * timing.seconds / steps for name, timing in timings.items()}
+    best, c, sundials = (
+        min(shapes, key=step.__getitem__),
+        step.get("C", np.nan),
+        step.get("SUNDIALS", np.nan),
+    )
+
+    work, ours = f"{title}, {method}", step["ours"]
+    detail = f"{ours:.3g} us (first call {timings['ours'].first:.2g} s) against {step[best]:.3g} us"
+    yield Row(f"{work} / best plain JAX", ours / step[best], 1.15, detail=f"{detail}: {best}")
+    yield Row(f"{work} / C", ours / c, c_target, detail=f"C takes {c:.3g} us")
+    if with_sundials:
+        yield Row(f"SUNDIALS / {work}", sundials / ours, at_least=5, detail=f"{sundials:.3g} us")
+
+
+def fourier() -> Row:
+    problem, steps = js.problems.soliton(1024), 500
+    k = 2 * np.pi * np.fft.fftfreq(1024, 60 / 1024)
+    by_hand = plain.split_step(-0.5j * k**2, 2 / steps, steps)
+    timings = race(
+        {"ours": lambda: problem.solve(steps=steps).y, "hand": lambda: by_hand(problem.y0)}
+    )
+    require_agreement(timings)
+    ratio = timings["ours"].seconds / timings["hand"].seconds
+    return Row(
+        "Soliton, Fourier step / hand-written split step", ratio, 1.15, detail=str(timings["ours"])
+    )
+
+
+def run(folder: pathlib.Path) -> Iterator[Row]:
+    large = dataclasses.replace(js.problems.adr(257), t_span=(0.0, 0.004))
+    for method in "strang", "clt2":
+        yield from compare("ADR 41 x 41", js.problems.adr(), method, 400, 2)
+        yield from compare("ADR 257 x 257", large, method, 20, 1.25)
+    yield from compare("Complex ODE", js.problems.complex_ode(), "clt2", 200_000, 1.5)
+    yield fourier()
