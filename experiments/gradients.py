@@ -20,7 +20,7 @@ def sensitivities(problem: js.Problem, folder: pathlib.Path) -> None:
 def gradient_orders(problem: js.Problem, folder: pathlib.Path) -> None:
     """The gradient of |u(T)|^2 by the three parameters, against that of an unsplit solve."""
 
-    def whole(t: jax.Array, u: jax.Array, args: Any) -> jax.Array:
+    def whole(t: jax.Array, u: jax.Array, args: Any) -> Any:
         return sum(f(t, u, args) for f in problem.operators)
 
     def gradient(operators: Any, **keywords: Any) -> Any:
@@ -52,7 +52,8 @@ def gradient_orders(problem: js.Problem, folder: pathlib.Path) -> None:
 
 
 def recovery(problem: js.Problem, folder: pathlib.Path) -> None:
-    times, keywords = [0.02, 0.04, 0.06, 0.1], {"steps": 200, "subsolver": "rk4"}
+    times = [0.02, 0.04, 0.06, 0.1]
+    keywords: dict[str, Any] = {"steps": 200, "subsolver": "rk4"}
     clean = np.asarray(problem.solve(save_at=times, **keywords).ys)
     guess = {
         name: value * f
@@ -61,7 +62,7 @@ def recovery(problem: js.Problem, folder: pathlib.Path) -> None:
     figure, (left, right) = panels(2)
     for k, noise in enumerate((0.0, 0.001, 0.01)):
         data = clean + noise * np.random.default_rng(0).normal(size=clean.shape)
-        result = js.fit(problem, times, data, guess, **keywords)  # type: ignore[arg-type]
+        result = js.fit(problem, times, data, guess, **keywords)
         errors = {name: abs(result.args[name] / value - 1) for name, value in problem.args.items()}
         print(f"noise {noise}: relative errors", *(f"{n} {e:.1e}" for n, e in errors.items()))
         style = {"color": COLOURS[k], "marker": "osD"[k], "label": f"noise {noise}"}

@@ -1,9 +1,11 @@
 """Questions about the JAX transformations that surround the running code."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.experimental
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,14 @@ def under_transformation() -> bool:
     current = jax.extend.core.get_opaque_trace_state(convention="flax")
     with jax.core.eval_context():
         return current != jax.extend.core.get_opaque_trace_state(convention="flax")
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """Work in double precision and with JAX's usual promotion, whatever the user has set."""
+    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+    with enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def _across_lanes(reduce: Callable[..., jax.Array]) -> Callable[[jax.Array], jax.Array]:

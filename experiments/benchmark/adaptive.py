@@ -18,7 +18,7 @@ TOLERANCES = [10.0**-k for k in range(3, 11)]
 def brusselator_solution(problem: js.Problem) -> np.ndarray:
     def field(t: Any, y: Any) -> Any:
         y = y.reshape(problem.y0.shape)
-        return sum(op.field(t, y, problem.args) for op in problem.operators).ravel()
+        return sum(op.field(t, y, problem.args).ravel() for op in problem.operators)
 
     options = {"rtol": 1e-13, "atol": 1e-14, "jac": jax.jit(jax.jacfwd(field, 1))}
     return solve_ivp(jax.jit(field), problem.t_span, problem.y0.ravel(), "Radau", **options).y[

@@ -19,7 +19,7 @@ def over_steps() -> Iterator[Row]:
     keywords: dict[str, Any] = {"method": "strang", "subsolver": "rk4"}
     compiled: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(
-        lambda event, _, **__: compiled.append(event)
+        lambda event, duration_secs, **_: compiled.append(event)
     )
     js.sweep(problem, steps=counts, **keywords)
     programs = sum(event.endswith("backend_compile_duration") for event in compiled)

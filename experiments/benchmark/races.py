@@ -3,7 +3,7 @@
 The error is the paper's 2-norm for ADR, and the maximum norm for the others.
 
 Each solver climbs a ladder of settings until it reaches the error. The fastest solver of each
-library is then timed again, in turns with the others.
+library is then timed again, in turns with the others, unless it takes several seconds.
 """
 
 import functools
@@ -115,11 +115,13 @@ def contest(case: Case, ax: Any) -> Iterator[Row]:
         result = climb(entrant, judge, error, leader.seconds if leader else 30.0)
         if result.setting is not None and (not leader or result.seconds < leader.seconds):
             best[entrant.library] = result
-    timings = race({library: c.entrant.solver(c.setting) for library, c in best.items()})
+    quick = {library: c.entrant.solver(c.setting) for library, c in best.items() if c.seconds < 4}
+    times = {library: c.seconds for library, c in best.items()}
+    times |= {library: timing.seconds for library, timing in race(quick).items()}
     for (library, result), colour, marker in zip(best.items(), COLOURS, "osD^v", strict=False):
-        seconds, name = timings[library].seconds, result.entrant.name
+        seconds, name = times[library], result.entrant.name
         detail = f"{name} at {result.setting:.3g}: {Timing(seconds, result.first, None)}"
-        ratio = seconds / timings["jaxsplit"].seconds
+        ratio = seconds / times["jaxsplit"]
         yield Row(
             f"{title}: {library} / jaxsplit", ratio, at_least=targets.get(library), detail=detail
         )

@@ -73,7 +73,7 @@ def run(folder: pathlib.Path) -> Iterator[Row]:
         yield tenfold(f"cells, from {n} x {n}", calls.__getitem__)
     yield tenfold(
         "operators",
-        lambda k: solver(dataclasses.replace(brief, operators=adr.operators * k), steps=200),
+        lambda k: solver(dataclasses.replace(brief, operators=[*adr.operators] * k), steps=200),
     )
     yield tenfold(
         "cells of an implicit reaction", lambda k: solver(implicit_reaction(1000 * k), steps=4)

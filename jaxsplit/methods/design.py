@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import known_name, whole_number
+from .._tracing import double_precision
 from . import words
 from .flows import Sweeps
 from .method import Method, from_sweeps
@@ -45,7 +46,7 @@ def design_method(
     by_phase = known_name("aim", minimize, ["error", "phase"]) == "phase"
     backward = tuple(alternate and k % 2 == 1 for k in range(count))
     words.residuals_at(words.SWEEPS, backward, np.ones(count), order + 1)  # Refuses a huge search.
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with double_precision():
         search = _Search(order, backward, complex, positive, by_phase)
         points = [search.polish(x) for x in search.descend(starts, seed)]
         points.sort(key=search.aim)

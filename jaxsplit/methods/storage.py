@@ -9,7 +9,14 @@ import numpy as np
 
 _FORMAT = "jaxsplit-method"
 _VERSION = 1
-_FIELDS = {"name": str, "source": str, "operators": int, "order": int, "table": list}
+_FIELDS = {
+    "version": int,
+    "name": str,
+    "source": str,
+    "operators": int,
+    "order": int,
+    "table": list,
+}
 
 
 class Record(NamedTuple):
@@ -43,7 +50,7 @@ def read(path: str | os.PathLike[str]) -> Record:
 def _parse(data: Any) -> Record:
     if not isinstance(data, dict) or data.get("format") != _FORMAT:
         raise ValueError(f'it lacks "format": "{_FORMAT}"')
-    if data.get("version") != _VERSION:
+    if type(data.get("version")) is int and data["version"] != _VERSION:
         raise ValueError(
             f"its version is {data.get('version')!r} and this jaxsplit reads version {_VERSION}; "
             "upgrade jaxsplit if the file is newer"

@@ -9,6 +9,7 @@ from .dataflow import STATE, TIME, Marks, Use, output_marks, union
 
 _NOT_ANALYTIC = {"abs", "conj", "real", "imag", "sign", "max", "min", "clamp", "sort"}
 _NOT_ANALYTIC |= {"reduce_max", "reduce_min", "cummax", "cummin"}
+_NOT_ANALYTIC |= {"qr", "geqrf", "geqp3", "cholesky", "svd", "eigh", "schur", "hessenberg"}
 _ORDERINGS = {"lt", "le", "gt", "ge"}
 _EQUALITIES = {"eq", "ne", "is_finite"}
 _OVERRIDE = (
@@ -31,7 +32,8 @@ def require_analytic(
         raise ValueError(
             f"{label} is not analytic: it takes {', '.join(sorted(faults))}, so a complex method "
             "would silently lose its order. Use a real method, or write terms such as |u|^2 as "
-            f"u * ubar and wrap the whole operator in js.with_conjugate. {_OVERRIDE}"
+            "u * ubar and wrap the whole operator in js.with_conjugate. Where .real only drops the "
+            f"rounding of an FFT, apply it only `if not jnp.iscomplexobj(u)`. {_OVERRIDE}"
         )
 
 
@@ -40,7 +42,7 @@ def _rule(use: Use) -> Marks:
     if name in _EQUALITIES:
         return Marks()
     if name in _ORDERINGS:
-        # A switch in time is analytic on either side, and steps can be made to end on it.
+        # A switch in time costs a real method the same order, so it is no reason to refuse.
         return Marks({"a comparison of the state"} if STATE in marks else ())
     if name in ("convert_element_type", "fft") and use.gives != "c":
         name = "real"

@@ -15,6 +15,7 @@ from .._trees import PyTree, cast, complexify, real_dtype, same_structure
 from .analytic import require_analytic
 
 NO_FAULT = np.int32(Status.OK)
+_LIST_HINT = "A list y0 is a pytree of separate leaves. For a vector, pass an array."
 
 
 class Setting(NamedTuple):
@@ -129,7 +130,7 @@ def sample(setting: Setting, call: Callable[[], PyTree]) -> PyTree:
         except TypeError as error:
             if not isinstance(setting.y, list):
                 raise
-            error.add_note("A list y0 is a pytree of separate leaves. For a vector, pass an array.")
+            error.add_note(_LIST_HINT)
             raise
     require_like_state(setting.label, result, setting.y)
     return result
@@ -140,7 +141,7 @@ def require_like_state(label: str, result: PyTree, y: PyTree) -> None:
         found, expected = jax.tree.structure(result), jax.tree.structure(y)
         raise TypeError(
             f"{label} returned the structure {found}, but the state has {expected}. "
-            "Return one array for each array of the state."
+            f"Return one array for each array of the state. {_LIST_HINT * isinstance(y, list)}"
         )
     for (path, leaf), like in zip(
         jax.tree.leaves_with_path(result), jax.tree.leaves(y), strict=True

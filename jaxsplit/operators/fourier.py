@@ -35,6 +35,10 @@ class Fourier(Operator):
     analytic = True
 
     def __init__(self, symbol: Any, ndim: int | None = None) -> None:
+        if isinstance(symbol, dict):
+            raise TypeError(
+                "A symbol is one array. Give each key its own js.Part(key, js.Fourier(...))."
+            )
         self.symbol = jnp.asarray(symbol) if isinstance(symbol, list | tuple) else symbol
         self.ndim = None if ndim is None else whole_number("ndim", ndim)
         self._real_field = None if callable(symbol) else self._looks_real(self.symbol)
@@ -160,5 +164,7 @@ def _is_hermitian(symbol: Any, ndim: int, xp: Any) -> Any:
         if symbol.shape[axis] % 2 == 0:
             np.moveaxis(paired, axis, 0)[symbol.shape[axis] // 2] = False
     gap = symbol - _mirrored(symbol, ndim, xp)
-    noise = 100 * float(jnp.finfo(symbol.dtype).eps) * xp.abs(symbol).max()
-    return xp.where(paired, xp.abs(gap), 0).max() <= noise
+    eps, size = float(jnp.finfo(symbol.dtype).eps), xp.abs(symbol)
+    # A stiff symbol is huge at high modes, which must not hide a real term at the low ones.
+    noise = 100 * eps * size + xp.minimum(4 * eps * size.max(), 0.01 * eps**0.5)
+    return ((xp.abs(gap) <= noise) | ~paired).all()

@@ -5,6 +5,7 @@ In a notebook that gives a silently stale answer, so each solve compares a snaps
 """
 
 import dataclasses
+import dis
 import functools
 import numbers
 import sys
@@ -17,8 +18,8 @@ import jax
 import numpy as np
 
 _LIBRARIES = {"jax", "jaxlib", "jaxsplit", "numpy", "scipy", "equinox", "diffrax", "optimistix"}
-_LIBRARIES |= {"lineax", "optax", "tqdm", "IPython", *sys.stdlib_module_names}
-_DEPTH = 6
+_LIBRARIES |= {"lineax", "optax", "flax", "tqdm", "IPython", *sys.stdlib_module_names}
+_DEPTH = 10
 
 Snapshot = dict[tuple[Any, ...], Any]
 
@@ -47,8 +48,9 @@ def snapshot(roots: Any) -> Snapshot:
         elif isinstance(x, np.ndarray) and x.dtype.kind in "biufc":
             found[path] = x.shape, x.dtype, zlib.crc32(np.ascontiguousarray(x).data)
         else:
-            if len(path) > 1:  # The roots themselves are compared by whoever holds them.
-                found[path] = len(x) if isinstance(x, list | tuple | dict) else Identity(x)
+            # Roots are compared by whoever holds them, and a dict by its entries.
+            if len(path) > 1 and not isinstance(x, dict):
+                found[path] = len(x) if isinstance(x, list | tuple) else Identity(x)
             if id(x) not in seen and len(path) <= _DEPTH:
                 seen.add(id(x))
                 for name, child in _children(x):
@@ -76,10 +78,24 @@ def _children(x: Any) -> Iterator[tuple[Any, Any]]:
     elif isinstance(x, types.FunctionType):
         if _is_users(x.__globals__.get("__name__")):
             yield from _variables(x)
-    elif isinstance(x, types.SimpleNamespace) or _is_users(type(x).__module__):
+    elif isinstance(x, staticmethod | classmethod | property):
+        yield "function", x.fget if isinstance(x, property) else x.__func__
+    elif isinstance(x, type):
+        for base in filter(is_users_type, x.__mro__):
+            members = vars(base).items()
+            yield from ((k, v) for k, v in members if k == "__call__" or not k.startswith("__"))
+    elif isinstance(x, types.SimpleNamespace) or is_users_type(type(x)):
+        yield "__class__", type(x)
         yield from list(getattr(x, "__dict__", {}).items())
+        for base in type(x).__mro__:
+            yield from ((name, getattr(x, name, None)) for name in getattr(base, "__slots__", ()))
 
 
+def is_users_type(kind: type) -> bool:
+    return _is_users(kind.__module__)
+
+
+@functools.cache
 def _is_users(module: str | None) -> bool:
     return str(module).partition(".")[0] not in _LIBRARIES
 
@@ -99,4 +115,5 @@ def _variables(function: types.FunctionType) -> Iterator[tuple[Any, Any]]:
 @functools.lru_cache(maxsize=1024)
 def _global_names(code: types.CodeType) -> tuple[str, ...]:
     inner = (_global_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
-    return tuple(sorted(set(code.co_names).union(*inner)))
+    read = {op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"}
+    return tuple(sorted(read.union(*inner)))

@@ -1,6 +1,7 @@
 """Run a function of a `Plan` under `jit`, and reuse the program for as long as it is right."""
 
 import collections
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 
 from .._trees import is_array
-from .captured import Identity, Snapshot, snapshot, tracers
+from .captured import Identity, Snapshot, is_users_type, snapshot, tracers
 from .plan import Plan
 
 _KEPT = 64
@@ -17,14 +18,23 @@ _programs: collections.OrderedDict[Any, "_Program"] = collections.OrderedDict()
 
 def run_compiled(function: Callable[..., Any], plan: Plan, *more: Any) -> Any:
     """`function(warn, plan, *more)`. Arrays, and the floats in `plan.args`, are traced."""
-    leaves, structure = jax.tree.flatten((plan.args, plan._replace(args=None), more))
+    holders: list[Any] = []  # Pytree nodes that bring the user's code with them.
+
+    def visit(node: Any) -> bool:
+        if isinstance(node, functools.partial):
+            holders.append(node.func)
+        elif is_users_type(type(node)):
+            holders.append(type(node))
+        return False
+
+    leaves, structure = jax.tree.flatten((plan.args, plan._replace(args=None), more), visit)
     n_args = len(jax.tree.leaves(plan.args))
     traced = [
         is_array(x) or k < n_args and isinstance(x, float | complex) for k, x in enumerate(leaves)
     ]
     static = [None if is_traced else x for x, is_traced in zip(leaves, traced, strict=True)]
     data = [x for x, is_traced in zip(leaves, traced, strict=True) if is_traced]
-    roots = [x for x in static if x is not None]
+    roots = [x for x in static if x is not None] + holders
 
     key, captured = (function, structure, tuple(map(_hashable, static))), snapshot(roots)
     program = _programs.pop(key, None)

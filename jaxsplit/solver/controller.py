@@ -1,5 +1,7 @@
 """From an error estimate to the next step size."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
@@ -23,15 +25,15 @@ def error_ratio(
 
 
 def first_step(rtol: jax.Array, order: int) -> jax.Array:
-    """A cautious fraction of the span. Too short costs a few steps, and too long could alias."""
-    return 0.02 * rtol ** (1 / (order + 1))
+    """A cautious fraction of the span. No round number, which could match a forcing's period."""
+    return rtol ** (1 / (order + 1)) / (50 * math.pi)
 
 
 def step_factor(ratio: jax.Array, previous: jax.Array, order: int, sticky: bool) -> jax.Array:
     """A PI controller. `sticky` keeps a step that is good enough, to reuse what it prepared."""
     now = jnp.log(jnp.maximum(ratio, 1e-10) / _AIM) / (order + 1)
     before = jnp.log(jnp.maximum(previous, 1e-4) / _AIM) / (order + 1)
-    accepted = jnp.clip(jnp.exp(0.4 * before - 0.7 * now), 0.2, 5.0)
+    accepted = jnp.clip(jnp.exp(0.4 * before - 0.7 * now), 0.2, math.exp(1.6))
     if sticky:
         accepted = jnp.where((ratio < 0.8) & (accepted < 1.15), 1.0, accepted)
     rejected = jnp.where(jnp.isfinite(ratio), jnp.clip(jnp.exp(-now), 0.1, 0.9), 0.25)

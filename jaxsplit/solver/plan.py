@@ -14,7 +14,7 @@ from ..operators.field import as_operator, is_diffrax
 from ..operators.tableau import as_tableau
 from .grid import MOST_STEPS, Grid, make_grid
 from .state import as_state, warn_if_truncated
-from .times import checked_span
+from .times import checked_span, warn_if_unresolved
 from .tolerance import Tolerance, make_tolerance
 
 
@@ -113,6 +113,7 @@ def make_plan(
     y0 = as_state(y0)
 
     span, valid = checked_span(t_span, None if isinstance(save_at, str) else save_at)
+    warn_if_unresolved(span, real_dtype(y0))
     clock: Grid | Tolerance
     if rtol is None:
         clock, count = make_grid(span, valid, steps, dt, max_steps, real_dtype(y0))

@@ -30,7 +30,7 @@ class Problem:
     args: PyTree = None
 
     def solve(self, **keywords: Any) -> Solution:
-        """`js.solve` on this problem. `t_span`, `y0` or `args` given here replace its own."""
+        """`js.solve` on this problem. `t_span`, `y0` or `args` given here replace its own whole."""
         own = {"t_span": self.t_span, "y0": self.y0, "args": self.args}
         return solve(self.operators, **(own | keywords))
 

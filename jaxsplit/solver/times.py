@@ -4,6 +4,7 @@ Concrete times are handled on the host in double precision, whatever the state's
 Traced ones cannot raise, so they yield a flag instead.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +38,7 @@ def real_numbers(name: str, value: Any, ndim: int = 0) -> tuple[Any, float]:
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or array.ndim != ndim:
         expected = "a flat list of real numbers" if ndim else "one real number"
-        hint = "" if ndim or not array.ndim else " For several, use js.sweep or jax.vmap."
+        hint = "" if ndim or not array.ndim else " For several, use jax.vmap."
         raise TypeError(f"{name} must be {expected}, got {value!r}.{hint}")
     wide = array.astype(float)
     return wide, float(np.finfo(array.dtype if array.dtype.kind == "f" else wide.dtype).eps)
@@ -74,6 +75,19 @@ def checked_span(t_span: Any, save_times: Any) -> tuple[Span, Any]:
     ordered = (xp.diff(saves) * xp.sign(t1 - t0) >= 0).all()
     valid &= require(ordered, "save_at must be in order from {} to {}. Sort it.", t0, t1)
     return span, valid
+
+
+def warn_if_unresolved(span: Span, dtype: np.dtype) -> None:
+    """Operators get their times in the state's precision, which a large offset uses up."""
+    if is_traced((span.t0, span.t1)):
+        return
+    rounding = float(np.finfo(dtype).eps) * max(abs(span.t0), abs(span.t1))
+    if 0 < 1e-5 * abs(span.t1 - span.t0) < rounding:
+        warnings.warn(
+            f"Times near {span.t0:g} are rounded by about {rounding:.1g} in {dtype}, the precision "
+            "of y0. Shift t_span to start near 0, or use a y0 of higher precision.",
+            stacklevel=5,
+        )
 
 
 def constant(x: Any) -> Any:

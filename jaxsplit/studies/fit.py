@@ -49,7 +49,7 @@ def fit(
     """Minimise the mean squared gap between the saves at `times` and `observations`.
 
     Args:
-        observations: Shaped like the saves (see `save_fn`). NaN marks a missing value.
+        observations: Shaped like the saves (see `save_fn`). NaN or a NumPy mask marks a gap.
         parameters: The keys of `problem.args` to fit, or a dict of them with starting values.
             By default, every float in `args`.
         optimizer: Any Optax optimiser, and L-BFGS by default. It sees each parameter divided by
@@ -70,10 +70,13 @@ def fit(
     x, restore = _scaled(start)
     first = problem.solve(args=eqx.combine(start, rest), save_at=times, **keywords)
     squared_error = _squared_error(observations, first.ys)
+    if not jnp.isfinite(squared_error(first.ys)):
+        raise ValueError("The saves are not finite at the starting parameters. Start elsewhere.")
 
     def loss(x: PyTree) -> jax.Array:
         solution = problem.solve(args=eqx.combine(restore(x), rest), save_at=times, **keywords)
-        return jnp.where(solution.ok, squared_error(solution.ys), jnp.inf)
+        value = squared_error(solution.ys)
+        return jnp.where(solution.ok & jnp.isfinite(value), value, jnp.inf)
 
     best, history, converged, message = _minimise(loss, x, optimizer, iterations, progress)
     fitted = jax.tree.map(lambda x, old: x.item() if old.weak_type else x, restore(best), start)
@@ -93,12 +96,16 @@ def _scaled(start: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     return jax.tree.map(scale, start, sizes), lambda x: jax.tree.map(unscale, start, sizes, x)
 
 
+def _filled(x: Any) -> np.ndarray:
+    return np.ma.filled(x + 0.0, np.nan) if np.ma.isMaskedArray(x) else np.asarray(x)
+
+
 def _squared_error(observations: PyTree, saves: PyTree) -> Callable[[PyTree], Any]:
     wanted = jax.tree.map(np.shape, saves)
     try:
-        observations = jax.tree.map(lambda _, x: np.asarray(x), saves, observations)
+        observations = jax.tree.map(lambda _, x: _filled(x), saves, observations)
     except ValueError:
-        observations = jax.tree.map(np.asarray, observations)
+        observations = jax.tree.map(_filled, observations)
     if (found := jax.tree.map(np.shape, observations)) != wanted:
         raise ValueError(
             f"observations have shape {found}, but the saves have {wanted}: one row for each "
@@ -112,8 +119,7 @@ def _squared_error(observations: PyTree, saves: PyTree) -> Callable[[PyTree], An
 
     def total(y: jax.Array, observed: np.ndarray) -> jax.Array:
         y = complexify(y) if is_complex(observed) else y
-        seen = np.isfinite(observed) & jnp.isfinite(y)
-        gap = jnp.where(seen, y, 0) - np.nan_to_num(observed).astype(y.dtype)
+        gap = jnp.where(np.isfinite(observed), y, 0) - np.nan_to_num(observed).astype(y.dtype)
         return jnp.sum(gap.real**2 + gap.imag**2).astype(dtype)
 
     return lambda ys: sum(jax.tree.leaves(jax.tree.map(total, ys, observations))) / count

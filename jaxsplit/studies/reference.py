@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from .._tracing import double_precision
 from .._trees import PyTree, cast, in_precision, is_array, is_complex, project
 from ..operators.base import Setting
 from ..solver.plan import as_operators
@@ -29,7 +30,7 @@ def unsplit_references(
     operators = as_operators(operators)
     t0, t1 = map(float, t_span)
     times = np.clip(np.array([t1] if save_at is None else save_at, float), min(t0, t1), max(t0, t1))
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with double_precision():
         y0 = jax.tree.map(lambda x: in_precision(x, float), as_state(ensemble.y0))
         args = jax.tree.map(_as_a_solve_sees, ensemble.args)
         y0 = settle(operators, Setting("", y0, args, None, None, False, print))

@@ -29,6 +29,7 @@ def trace(operator):
         lambda t, y, a: jax.lax.complex(y.real * 2, jnp.imag(y) * 3).astype(complex),
         lambda t, y, a: y / jnp.linalg.norm(y),
         lambda t, y, a: jnp.maximum(y, 0),
+        lambda t, y, a: jnp.linalg.qr(y[:, None])[1][0, 0] * y,
         lambda t, y, a: jnp.where(y > 0, y, 0),
         lambda t, y, a: jnp.cos(t.real) * y,
         lambda t, y, a: jnp.fft.irfft(jnp.fft.rfft(y)),
@@ -59,6 +60,21 @@ def test_refused(f):
 )
 def test_accepted(f):
     assert trace(f).shape == X.shape
+
+
+def test_a_spectral_derivative_keeps_the_state_real_and_the_order():
+    k, u0 = np.fft.fftfreq(15, 1 / 15), np.sin(2 * np.pi * np.arange(15) / 15)
+
+    def burgers(t, u, args=None):
+        slope = jnp.fft.ifft(-0.5j * k * jnp.fft.fft(u * u))
+        return slope if jnp.iscomplexobj(u) else slope.real
+
+    exact = truth(
+        lambda t, u: burgers(t, u) + np.fft.ifft(-0.1 * k**2 * np.fft.fft(u)).real, (0, 1), u0
+    )
+    problem = js.Problem([js.Fourier(-0.1 * k**2), burgers], (0, 1), u0)
+    found = order_of(lambda n: gap(problem.solve(method="cstrang3", steps=n).y, exact), 32)
+    assert found == pytest.approx(4, abs=0.2)
 
 
 def cubic(t, u, args):

@@ -68,3 +68,10 @@ def test_real_steps_use_real_transforms():
 def test_a_half_spectrum_is_refused():
     with pytest.raises(ValueError, match="not rfftfreq"):
         js.solve([js.Fourier(-(np.fft.rfftfreq(16) ** 2))], (0, 1), X, steps=1)
+
+
+def test_a_huge_symbol_does_not_hide_an_imaginary_term():
+    k = 2 * np.pi * grid(1024)[1]
+    assert (
+        gap(js.solve([js.Fourier(1j - k**4)], (0, 1), np.ones(1024), steps=1).y, np.exp(1j)) < 1e-14
+    )

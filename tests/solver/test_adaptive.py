@@ -104,3 +104,8 @@ def test_gradient_through_the_accepted_steps():
 def test_single_precision():
     sol = RICCATI.solve(y0=np.float32(0.5), method="cstrang3", rtol=1e-5)
     assert sol.y.dtype == np.float32 and gap(sol.y, riccati_solution(1)) < 1e-5
+
+
+def test_round_numbers_do_not_alias_a_periodic_forcing():
+    operators = [lambda t, y, args: jnp.sin(2 * jnp.pi * t) ** 2, lambda t, y, args: -0.1 * y]
+    assert js.solve(operators, (0, 1000), 0.0, rtol=1e-3).y == pytest.approx(5, rel=0.02)

@@ -49,7 +49,15 @@ def test_a_step_is_the_product_of_its_flows(name):
     for row in np.tile(method.table, (2, 1)):
         for size, term in zip(row, terms, strict=True):
             expected = scipy.linalg.expm(size * term / 2) @ expected
-    y = js.solve(list(map(js.Linear, terms)), (0, 1), np.ones(3, complex), method=method, steps=2).y
+
+    def exact(term):
+        values, vectors = (x.astype(complex) for x in np.linalg.eig(term))
+        inverse = np.linalg.inv(vectors)
+        return js.Exact(
+            lambda t, h, y, args: vectors @ (jnp.exp(h.astype(complex) * values) * (inverse @ y))
+        )
+
+    y = js.solve(list(map(exact, terms)), (0, 1), np.ones(3, complex), method=method, steps=2).y
     assert gap(y, expected) < 1e-13
 
 
@@ -104,7 +112,8 @@ def test_steps_of_dt(t_span, dt, steps):
 
 
 def test_single_precision_counts_steps_in_double():
-    sol = js.solve([CLOCK], (1e4, 1e4 + 0.07), np.float32(0), dt=0.01)
+    with pytest.warns(UserWarning, match="Shift t_span"):
+        sol = js.solve([CLOCK], (1e4, 1e4 + 0.07), np.float32(0), dt=0.01)
     assert sol.steps == 7 and sol.y == pytest.approx(0.07, rel=1e-6)
 
 

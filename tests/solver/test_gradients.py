@@ -6,7 +6,7 @@ import pytest
 
 import jaxsplit as js
 from tests.operators.kinds import Y0, Neural, partner
-from tests.support import FORCED, RICCATI, central_difference, decay, forcing, gap, rate, square
+from tests.support import FORCED, RICCATI, central_difference, forcing, gap, rate
 
 pytestmark = pytest.mark.quick_compile
 
@@ -34,10 +34,12 @@ def test_a_complex_parameter_follows_the_convention_of_jax():
 
 @pytest.mark.parametrize("name", js.list_methods())
 def test_every_method(name):
-    operators = [rate, square, decay][: 2 if name in js.list_methods(2) else 3]
+    shift = js.Exact(lambda t, h, y, a: y + h * a.astype(y.dtype))
+    flows = [shift, js.Exact(lambda t, h, y, a: y / (1 + h * y)), shift]
+    operators = flows[: 2 if name in js.list_methods(2) else 3]
 
     def end(a):
-        return js.solve(operators, (0, 1), 0.5, args={"a": a}, method=name, steps=3).y
+        return js.solve(operators, (0, 1), 0.5, args=a, method=name, steps=3, save_at=[0.9]).ys[0]
 
     both = jax.jit(jax.value_and_grad(end))
     assert both(1.0)[1] == pytest.approx(central_difference(lambda a: both(a)[0], 1.0), rel=1e-6)

@@ -84,6 +84,40 @@ def test_a_changed_global_or_closure_is_never_stale(monkeypatch):
     assert run() == 210
 
 
+class Scaling(js.Operator):
+    def flow(self, t, h, y, args, prepared):
+        return RATE * y
+
+
+@dataclasses.dataclass(slots=True)
+class Model:
+    k: float = 1.0
+
+    def rate(self):
+        return RATE * self.k
+
+    def __call__(self, t, h, y, args):
+        return self.rate() * y
+
+
+def test_methods_slots_and_a_written_dict_are_never_stale(monkeypatch):
+    model, table = Model(), {"k": 1.0}
+
+    def flow(t, h, y, args):
+        table["calls"] = table.get("calls", 0) + 1
+        return table["k"] * y
+
+    def run():
+        operators = Scaling(), js.Exact(model), js.Exact(flow)
+        return [js.solve([operator], (0, 1), 1.0, steps=1).y for operator in operators]
+
+    assert run() == [1, 1, 1]
+    monkeypatch.setitem(globals(), "RATE", 2.0)
+    assert run() == [2, 2, 1]
+    model.k = table["k"] = 3.0
+    assert run() == [2, 6, 3]
+
+
 def test_what_an_operator_writes_does_not_recompile():
     calls = []
 

@@ -39,7 +39,7 @@ def test_an_ensemble_shows_its_worst_member():
     exact = 2 * riccati_solution(times, y0[:, None], a[:, None])
     assert gap(study.reference, exact) < 1e-12
     assert study.errors["strang"][0] == pytest.approx(
-        gap(js.sweep(RICCATI, steps=8, **keywords).ys, exact)
+        gap(js.sweep(RICCATI, steps=STEPS[0], **keywords).ys, exact)
     )
 
 

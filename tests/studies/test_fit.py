@@ -46,3 +46,13 @@ def test_the_best_iterate_survives_divergence():
 def test_bad_observations(data, message):
     with pytest.raises(ValueError, match=message):
         js.fit(RICCATI, TIMES, data, **QUIET)
+
+
+def test_masked_observations_are_missing():
+    data = np.ma.masked_equal(np.where(np.arange(7) == 2, -999, DATA), -999)
+    assert js.fit(RICCATI, TIMES, data, **QUIET).args["a"] == pytest.approx(1.5, abs=1e-6)
+
+
+def test_a_nan_prediction_is_not_a_gap():
+    with pytest.raises(ValueError, match="not finite at the starting parameters"):
+        js.fit(RICCATI, TIMES, DATA, save_fn=lambda t, y, args: (-y) ** 0.5, **QUIET)
