@@ -119,6 +119,7 @@ def scipy_solver(problem: js.Problem, equation: Equation, method: str) -> Solver
     def field(t: float, y: np.ndarray) -> np.ndarray:
         return equation.field(np, y.reshape(y0.shape)).ravel()
 
+    @np.errstate(all="ignore")  # Rejected trials overflow.
     def run(tolerance: float) -> np.ndarray:
         call = field, (0, end), y0.ravel(), method, [end]
         return scipy.integrate.solve_ivp(*call, rtol=tolerance, atol=tolerance, **options).y[:, -1]

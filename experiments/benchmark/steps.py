@@ -8,6 +8,7 @@ import shutil
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 import jaxsplit as js
@@ -55,18 +56,24 @@ def compare(
         yield Row(f"SUNDIALS / {work}", sundials / ours, at_least=5, detail=f"{sundials:.3g} us")
 
 
-def fourier() -> Row:
+def fourier() -> Iterator[Row]:
     problem, steps = js.problems.soliton(1024), 500
     k = 2 * np.pi * np.fft.fftfreq(1024, 60 / 1024)
     by_hand = plain.split_step(-0.5j * k**2, 2 / steps, steps)
+    jitted = jax.jit(lambda y0, args: problem.solve(y0=y0, args=args, steps=steps).y)
     timings = race(
-        {"ours": lambda: problem.solve(steps=steps).y, "hand": lambda: by_hand(problem.y0)}
+        {
+            "hand": lambda: by_hand(problem.y0),
+            "under jit": lambda: jitted(problem.y0, problem.args),
+            "plain call": lambda: problem.solve(steps=steps).y,
+        }
     )
     require_agreement(timings)
-    ratio = timings["ours"].seconds / timings["hand"].seconds
-    return Row(
-        "Soliton, Fourier step / hand-written split step", ratio, 1.15, detail=str(timings["ours"])
-    )
+    for name in "under jit", "plain call":
+        ratio = timings[name].seconds / timings["hand"].seconds
+        yield Row(
+            f"Fourier step, {name} / hand-written loop", ratio, 1.15, detail=str(timings[name])
+        )
 
 
 def run(folder: pathlib.Path) -> Iterator[Row]:
@@ -75,4 +82,4 @@ def run(folder: pathlib.Path) -> Iterator[Row]:
         yield from compare("ADR 41 x 41", js.problems.adr(), method, 400, 2)
         yield from compare("ADR 257 x 257", large, method, 20, 1.25)
     yield from compare("Complex ODE", js.problems.complex_ode(), "clt2", 200_000, 1.5)
-    yield fourier()
+    yield from fourier()

@@ -75,9 +75,15 @@ def _curves(
     ax.legend(
         fontsize=8, title="hollow: left out of the fit" * left_out_any or None, title_fontsize=8
     )
-    ax.tick_params(which="minor", labelsize=7)
+    ax.xaxis.set_minor_formatter(lambda x, _: _minor_label(x, *ax.get_xlim()))
+    ax.tick_params(which="minor", labelsize=8)
     ax.grid(alpha=0.25)
     return ax
+
+
+def _minor_label(x: float, low: float, high: float) -> str:
+    """On a short axis, label only the 2s and 5s. Matplotlib's own labels run into each other."""
+    return f"{x:g}" if high < 50 * low and f"{x:.0e}"[0] in "25" else ""
 
 
 def _points(runs: Sequence[Any], field: str) -> tuple[list[float], list[float]]:
