@@ -47,6 +47,7 @@ def gradient_orders(problem: js.Problem, folder: pathlib.Path) -> None:
         guide = 0.4 * errors[-1] * (steps[-1] / steps) ** expected
         ax.loglog(0.1 / steps, guide, ":", color="0.45", linewidth=1)
     ax.set(xlabel="step size", ylabel="relative error of the gradient", title="ADR, real state")
+    ax.tick_params(which="minor", labelbottom=False)
     ax.legend(title="dotted: expected slopes")
     save(figure, folder / "gradient-order.png")
 
