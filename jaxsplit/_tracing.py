@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.experimental
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
@@ -36,8 +35,7 @@ def under_transformation() -> bool:
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
     """Work in double precision and with JAX's usual promotion, whatever the user has set."""
-    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
-    with enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         yield
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal
 
 from .._trees import PyTree
 
@@ -101,7 +101,7 @@ def _by_parts(eqn: JaxprEqn, makers: dict[Any, JaxprEqn]) -> tuple[str, list[Any
 
 
 def _results(eqn: JaxprEqn, operands: list[Marks], rule: Rule) -> list[Marks]:
-    inner = list(jaxprs_in_params(eqn.params))
+    inner = [getattr(x, "jaxpr", x) for x in eqn.params.values() if hasattr(x, "eqns")]
     if eqn.primitive.name in _CALLS and len(inner[0].invars) == len(operands):
         return _follow(inner[0], operands, rule)
     marks = rule(Use(eqn.primitive.name, operands, _kinds(eqn.invars), _kinds(eqn.outvars[:1])))

@@ -17,19 +17,30 @@ def frozen(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_inexact(x) else x, tree)
 
 
-@jax.custom_jvp
-def _attach(value: jax.Array, source: jax.Array) -> jax.Array:
-    return value
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+    return _attach.bind(*primals), tangents[1]
 
 
-@_attach.defjvp
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    return _attach(*primals), tangents[1]
+def _attach_batched(operands: Any, axes: Any) -> tuple[jax.Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    return _attach.bind(*(batching.bdim_at_front(x, axis, size) for x, axis in pairs)), 0
+
+
+# A primitive, not a custom_jvp, whose rule JAX may drop before a second derivative is taken.
+_attach = Primitive("jaxsplit_with_derivative_of")
+_attach.def_impl(lambda value, source: value)
+_attach.def_abstract_eval(lambda value, source: value)
+mlir.register_lowering(_attach, lambda context, value, source: [value])
+ad.primitive_jvps[_attach] = _attach_jvp
+batching.primitive_batchers[_attach] = _attach_batched
 
 
 def with_derivative_of(value: PyTree, source: PyTree) -> PyTree:
     """`value`, with the derivatives of `source`. The value of `source` is never computed."""
-    return jax.tree.map(lambda v, s: _attach(v, s) if is_inexact(v) else v, frozen(value), source)
+    return jax.tree.map(
+        lambda v, s: _attach.bind(v, s) if is_inexact(v) else v, frozen(value), source
+    )
 
 
 def hoisted(function: Callable[..., Any], *example: Any) -> Any:

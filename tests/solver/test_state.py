@@ -70,7 +70,7 @@ def test_single_precision_has_no_double_operation(control):
 
 
 def test_truncated_double_precision_warns():
-    with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(False):
+    with jax.enable_x64(False):
         with pytest.warns(UserWarning, match="jax_enable_x64"):
             assert js.solve([decay], (0, 1), np.ones(2), steps=2).y.dtype == np.float32
         sol = js.solve([decay, decay], (0, 1), jnp.ones(2), method="clt2", dt=0.01, save_at=[0.5])
