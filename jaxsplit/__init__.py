@@ -7,6 +7,7 @@ from .methods.combinators import compose, raise_order, triple_jump
 from .methods.design import design_method
 from .methods.method import Method
 from .methods.theory import bch, bch_coefficients, order_residuals, two_stage_method
+from .numerics.tableau import Tableau
 from .operators.base import Operator
 from .operators.conjugate import with_conjugate
 from .operators.exact import Exact
@@ -15,7 +16,6 @@ from .operators.fourier import Fourier
 from .operators.linear import Linear
 from .operators.part import Part
 from .operators.pointwise import Pointwise
-from .operators.tableau import Tableau
 from .solver.problem import Problem
 from .solver.solution import Solution, SolveError
 from .solver.solve import solve

@@ -1,7 +1,8 @@
-"""Tables as text and as HTML."""
+"""Tables as text and as HTML, and progress bars."""
 
 import html
 from collections.abc import Sequence
+from typing import Any
 
 Rows = Sequence[Sequence[object]]
 
@@ -21,3 +22,10 @@ def html_table(caption: str, header: Sequence[str], rows: Rows) -> str:
         f"<table><caption>{html.escape(caption)}</caption>"
         f"<thead>{line('th', header)}</thead><tbody>{body}</tbody></table>"
     )
+
+
+def bar(description: str, total: int, show: bool = True) -> Any:
+    """A bar for terminals and notebooks."""
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=description, total=total, disable=not show)

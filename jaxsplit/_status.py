@@ -1,6 +1,11 @@
 """How a solve can end."""
 
 import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 
 class Status(enum.IntEnum):
@@ -13,3 +18,14 @@ class Status(enum.IntEnum):
     STEP_UNDERFLOW = 4
     INVALID_INPUT = 5
     STATE_NOT_REAL = 6
+
+
+def worst(first: Any, second: Any) -> Any:
+    """One status out of two. None stands for a flow that cannot fail, and costs a loop nothing."""
+    if first is None or second is None:
+        return second if first is None else first
+    return jnp.maximum(first, second)
+
+
+def status_unless(fine: Any, failure: Status) -> jax.Array:
+    return jnp.where(fine, np.int32(Status.OK), np.int32(failure))

@@ -52,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("--norm", default="l2", help="l2, max, rms or mrms")
     study.add_argument("--saves", type=int, metavar="N", help="compare at N evenly spaced times")
     study.add_argument("--precision", choices=["single", "double"], default="double")
+    study.add_argument("--tune-for", choices=["cpu", "gpu"], help="by default, JAX's device")
     study.add_argument("--output", type=pathlib.Path, default="results", metavar="FOLDER")
     return parser
 
@@ -78,9 +79,9 @@ def _say(message: str) -> None:
 
 def _methods(options: argparse.Namespace) -> None:
     filters = {"order": options.order, "complex": options.complex, "positive": options.positive}
-    rows = []
+    rows, served = [], {n: list_methods(n) for n in (3, 2)}
     for name in list_methods(options.operators, **filters):
-        widths = [n for n in (3, 2) if name in list_methods(n)]
+        widths = [n for n, names in served.items() if name in names]
         method = get_method(name, options.operators or widths[0])
         rows.append(
             [
@@ -122,7 +123,7 @@ def _study(options: argparse.Namespace) -> None:
 
 def _study_keywords(options: argparse.Namespace, name: str, problem: Problem) -> dict[str, Any]:
     keywords = {"methods": _items(options.methods), "norm": options.norm}
-    keywords["subsolver"] = options.subsolver
+    keywords |= {"subsolver": options.subsolver, "tune_for": options.tune_for}
     if options.rtol:
         keywords["rtol"] = _numbers("--rtol", options.rtol)
     elif options.steps:

@@ -3,6 +3,8 @@ import os
 import jax
 import pytest
 
+from jaxsplit.tracing import devices
+
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -21,6 +23,13 @@ def compile_effort(request):
     """Tests that compile many tiny programs skip LLVM's optimisations, which take their time."""
     quick = request.node.get_closest_marker("quick_compile") is not None
     jax.config.update("jax_disable_most_optimizations", quick)
+
+
+@pytest.fixture(params=["cpu", "gpu"])
+def tuning(request, monkeypatch):
+    """Runs a test under each tuning, by changing what the default device seems to be."""
+    monkeypatch.setattr(devices, "default_platform", lambda: request.param)
+    return request.param
 
 
 @pytest.fixture(autouse=True, scope="module")

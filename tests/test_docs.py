@@ -85,13 +85,23 @@ def test_the_reference_lists_the_whole_surface():
     )
 
 
-def test_imports_point_one_way():
-    rank = {"methods": 1, "operators": 1, "solver": 2, "studies": 3, "problems": 3, "cli": 4}
-    for path in SOURCES:
-        parts = module_name(path).split(".")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level and not parts[1].startswith("__"):
-                target = [*parts[: -node.level], *(node.module or node.names[0].name).split(".")][1]
-                shared = target == parts[1] or target.startswith("_")
-                assert shared or rank[target] < rank.get(parts[1], 0), path
-        assert "jax._src" not in path.read_text("utf-8")
+def imports(path):
+    """The modules of the package that `path` imports, each as the parts of its name."""
+    parts = module_name(path).split(".")
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            yield [*parts[: -node.level], *(node.module or node.names[0].name).split(".")][1:]
+
+
+@pytest.mark.parametrize("path", [p for p in SOURCES if p.parent != ROOT / "jaxsplit"], ids=name)
+def test_imports_point_one_way(path):
+    below = {"tracing": set(), "numerics": {"tracing"}, "methods": {"tracing"}}
+    below["operators"] = {"tracing", "numerics"}
+    below["solver"] = {"tracing", "methods", "operators"}
+    below["problems"] = {"operators", "solver"}
+    below["studies"] = {"tracing", "numerics", "methods", "operators", "solver"}
+    package = module_name(path).split(".")[1]
+    for target, *module in imports(path):
+        assert target in below[package] | {package} or target.startswith("_")
+        assert (package, target) != ("studies", "solver") or not module, "use solver/__init__.py"
+    assert "jax._src" not in path.read_text("utf-8")

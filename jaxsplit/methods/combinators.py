@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing import is_traced, peek
+from ..tracing.transforms import is_traced, peek
 from .flows import Flows
 from .method import Method, derive, require_unit_sums, warn_of_few_digits
 

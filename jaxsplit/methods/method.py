@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._display import html_table, text_table
-from .._tracing import is_traced, peek
+from ..tracing.transforms import is_traced, peek
 from . import flows as flow_lists
 from . import storage, words
 from .flows import Flows, Sweeps

@@ -1,48 +1,23 @@
-"""The interface that every kind of operator implements."""
+"""The protocol that every kind of operator implements, a user's or a built-in one."""
 
-import abc
-import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._status import Status
-from .._trees import PyTree, cast, complexify, real_dtype, same_structure
-from .analytic import require_analytic
-
-NO_FAULT = np.int32(Status.OK)
-_LIST_HINT = "A list y0 is a pytree of separate leaves. For a vector, pass an array."
-
-
-class Setting(NamedTuple):
-    """What an operator is told about the solve that it is about to join."""
-
-    label: str  # How messages name the operator.
-    y: PyTree  # The state between steps, for its shapes and dtypes.
-    args: PyTree
-    order: int | None  # The order that a sub-solver has to keep, if known.
-    subsolver: Any  # The default for plain functions.
-    complex_steps: bool
-    warn: Callable[[str], None]
-
-    def time(self) -> jax.Array:
-        """A stand-in for the times and steps that flows will receive."""
-        t = jnp.zeros((), real_dtype(self.y))
-        return complexify(t) if self.complex_steps else t
-
-    def state(self) -> PyTree:
-        """A stand-in for the states that flows will receive."""
-        return complexify(self.y) if self.complex_steps else self.y
+from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, analytic_marks, require_analytic
+from ..tracing.control import scan_flows
+from ..tracing.traced import Opaque, Trace, Traced
+from ..tracing.trees import PyTree, cast, nan_like, promote, select
+from .context import Context
 
 
 class Operator(eqx.Module):
     """Anything that can advance a state by a possibly complex step.
 
-    Subclass it, as an Equinox module, and define `flow`. The rest is optional.
+    Subclass it, as an Equinox module. Only `flow`, or else `flow_with_status`, is required.
 
     >>> class Decay(js.Operator):
     ...     rate: jax.Array
@@ -55,9 +30,23 @@ class Operator(eqx.Module):
     0.36787944
     """
 
-    @abc.abstractmethod
+    def __check_init__(self) -> None:
+        if _owner(self, "flow", "flow_with_status") is Operator:
+            raise TypeError(
+                f"{type(self).__name__} is abstract. Define flow(self, t, h, y, args, prepared), "
+                "or flow_with_status if the flow can fail."
+            )
+
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
         """`y` advanced from time `t` by `h`, given `prepared = self.prepare(h, y, args)`."""
+        y, status = self.flow_with_status(t, h, y, args, prepared)
+        return y if status is None else select(status == 0, y, nan_like(y))
+
+    def flow_with_status(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        """The flow, and a `Status` code that can fail the step. None says that it cannot fail."""
+        return self.flow(t, h, y, args, prepared), None
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         """Arrays to compute once for each distinct `h`. Use `y` only for shapes and dtypes."""
@@ -73,81 +62,142 @@ class Operator(eqx.Module):
         return False
 
     @property
+    def flow_order(self) -> int | None:
+        """The order of a flow that is not exact, or None if that sets no limit."""
+        return None
+
+    @property
     def analytic(self) -> bool:
         """True vouches that `flow` is analytic, and skips the check under complex steps."""
         return False
 
-    # The solver's side of the interface, in the order it is used.
+    @property
+    def uses_conjugate(self) -> bool:
+        """True asks a complex method for the pair (y, its conjugate). See `Context.paired`."""
+        return False
 
-    def _sample(self, setting: Setting) -> PyTree:
-        """The shapes and dtypes of a result, which tell whether a real state stays real."""
-        return sample(setting, lambda: self._trial(setting)(setting.time(), setting.state()))
+    def result_like(self, context: Context) -> PyTree:
+        """The shapes and dtypes of a result. Where it is complex, the state becomes complex."""
+        return _trace(self, context)[1].result[0]
 
-    def _bind(self, setting: Setting) -> "Operator":
-        """The operator to run in this solve."""
-        if setting.complex_steps and not self.analytic:
-            require_analytic(setting.label, self._trial(setting), setting.time(), setting.state())
+    def bind_to(self, context: Context) -> "Operator":
+        """The operator to run in this solve. Check the call and choose an algorithm here."""
+        prepare, flow = _trace(self, context)
+        if context.complex_steps and not self.analytic:
+            marks = (
+                analytic_marks(prepare, CONSTANT, OF_TIME, OF_STATE, CONSTANT) if prepare else ()
+            )
+            arguments = CONSTANT, OF_TIME, OF_TIME, OF_STATE, CONSTANT, marks
+            require_analytic(context.label, flow, *arguments)
+        order, exact = self.flow_order, bool(self.exact)
+        context.warn_if_lower(order, "The flow", "a flow of that order")
+        return _Traced(Opaque.of(self), prepare and prepare.function, flow.function, exact, order)
+
+
+class Bound(Operator):
+    """An operator that reaches the user's code only through `Traced` functions.
+
+    That is what the compile cache needs to see. `bind` makes any operator one of these.
+    """
+
+    def bind_to(self, context: Context) -> Operator:
         return self
 
-    def _trial(self, setting: Setting) -> Callable[[jax.Array, PyTree], PyTree]:
-        """A flow in which one number stands for both the time and the step."""
-        args = setting.args
-        return lambda t, y: self.flow(t, t, y, args, self.prepare(t, y, args))
 
-    def _order(self) -> int | None:
-        """The order of a bound operator's flow, or None if that sets no limit."""
-        return None
+def result_like(operator: Operator, context: Context) -> PyTree:
+    """The state's shapes, complex wherever `operator` makes it so."""
+    y = promote(context.y, operator.result_like(context))
+    return promote(y, Operator.result_like(operator, context)) if _replaces_flow(operator) else y
 
-    def _advance(
+
+def bind(operator: Operator, context: Context) -> Operator:
+    """The `Bound` operator that runs for `operator`."""
+    bound = operator if _replaces_flow(operator) else operator.bind_to(context)
+    if isinstance(bound, Bound):
+        return bound
+    return (Operator.bind_to if type(bound) is type(operator) else bind)(bound, context)
+
+
+def _replaces_flow(operator: Operator) -> bool:
+    """Whether it changes the flow of a built-in kind, whose bound form would ignore that."""
+    binder = _owner(operator, "bind_to")
+    built_in = binder is not Operator and binder.__module__.startswith("jaxsplit.")
+    return built_in and _owner(operator, "bind_to", "flow", "flow_with_status", "prepare") != binder
+
+
+def with_substeps(bound: Operator, count: int) -> Operator:
+    """A bound operator that takes `count` equal flows of `bound` for each of its own."""
+    return bound if count == 1 else _Substeps(bound, count)
+
+
+class _Substeps(Bound):
+    operator: Operator
+    count: int
+
+    @property
+    def flow_order(self) -> int | None:
+        return self.operator.flow_order
+
+    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        return self.operator.prepare(h / self.count, y, args)
+
+    def flow_with_status(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
     ) -> tuple[PyTree, Any]:
-        """The flow in the dtypes of `y`, and a `Status` code."""
-        return cast(self.flow(t, h, y, args, prepared), y), NO_FAULT
+        size = h / self.count
+
+        def substep(y: PyTree, k: jax.Array) -> tuple[PyTree, Any]:
+            start = t + k.astype(size.dtype) * size
+            return self.operator.flow_with_status(start, size, y, args, prepared)
+
+        return scan_flows(substep, y, jnp.arange(self.count))
 
 
-def worst(first: Any, second: Any) -> Any:
-    """One fault out of two. Operators that cannot fail cost the loop nothing."""
-    if first is NO_FAULT or second is NO_FAULT:
-        return second if first is NO_FAULT else first
-    return jnp.maximum(first, second)
+class _Traced(Bound):
+    """Any operator, with its `prepare` and its flow traced whole."""
+
+    operator: Opaque
+    traced_prepare: Traced | None
+    traced_flow: Traced
+    exact: bool = False
+    flow_order: int | None = None
+
+    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        return self.traced_prepare and self.traced_prepare(self.operator.value, h, y, args)
+
+    def flow_with_status(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        result, status = self.traced_flow(self.operator.value, t, h, y, args, prepared)
+        return cast(result, y), status
 
 
-@contextlib.contextmanager
-def blaming(label: str) -> Iterator[None]:
-    """Say whose code raised."""
-    try:
-        yield
-    except Exception as error:
-        error.add_note(f"This was raised by {label}.")
-        raise
+def _trace(operator: Operator, context: Context) -> tuple[Trace | None, Trace]:
+    t, y, args = context.time, context.state, context.args
+    prepare = None
+    if _owner(operator, "prepare") is not Operator:
+        prepare = context.trace(_prepare, operator, t, y, args)
+    flow = context.trace(_flow, operator, t, t, y, args, prepare and prepare.result)
+    context.require_like_state(flow.result[0])
+    return prepare, flow
 
 
-def sample(setting: Setting, call: Callable[[], PyTree]) -> PyTree:
-    """The shapes and dtypes that `call` returns, checked against the state."""
-    with blaming(setting.label):
-        try:
-            result = jax.eval_shape(call)
-        except TypeError as error:
-            if not isinstance(setting.y, list):
-                raise
-            error.add_note(_LIST_HINT)
-            raise
-    require_like_state(setting.label, result, setting.y)
-    return result
+def _prepare(operator: Operator, *inputs: Any) -> PyTree:
+    return operator.prepare(*inputs)
 
 
-def require_like_state(label: str, result: PyTree, y: PyTree) -> None:
-    if not same_structure(result, y):
-        found, expected = jax.tree.structure(result), jax.tree.structure(y)
-        raise TypeError(
-            f"{label} returned the structure {found}, but the state has {expected}. "
-            f"Return one array for each array of the state. {_LIST_HINT * isinstance(y, list)}"
-        )
-    for (path, leaf), like in zip(
-        jax.tree.leaves_with_path(result), jax.tree.leaves(y), strict=True
-    ):
-        if leaf.shape != like.shape:
-            raise ValueError(
-                f"{label} returned shape {leaf.shape} for y{jax.tree_util.keystr(path)}, "
-                f"but the state has shape {like.shape}. Return an array of that shape."
-            )
+def _flow(operator: Operator, *inputs: Any) -> tuple[PyTree, Any]:
+    if "flow_with_status" not in vars(_owner(operator, "flow", "flow_with_status")):
+        return operator.flow(*inputs), None
+    result = operator.flow_with_status(*inputs)
+    if not (isinstance(result, tuple) and len(result) == 2):
+        raise TypeError("flow_with_status must return a pair: the state, and a js.Status or None.")
+    y, status = result
+    if status is not None and jnp.asarray(status).dtype.kind not in "iu":
+        raise TypeError(f"A status must be a js.Status code, got {jax.typeof(status)}.")
+    return y, None if status is None else jnp.asarray(status).astype(np.int32).max()
+
+
+def _owner(operator: Operator, *names: str) -> Any:
+    """The most derived class of `operator` that defines one of `names`."""
+    return next(kind for kind in type(operator).__mro__ if not vars(kind).keys().isdisjoint(names))

@@ -9,11 +9,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.tree_util import Partial
 
-from .._checks import require_signature
-from .._trees import PyTree, conjugate
-from .analytic import require_analytic
-from .base import Operator, Setting, worst
+from .._status import worst
+from ..tracing.analytic import CONSTANT, OF_CONJUGATE, OF_STATE, OF_TIME, require_analytic
+from ..tracing.traced import Trace
+from ..tracing.trees import PyTree, conjugate
+from .base import Bound, Operator, bind
+from .context import Context
 from .exact import Exact
 from .field import Field, as_operator
 
@@ -40,6 +43,7 @@ def with_conjugate(operator: Any) -> Operator:
 
 class WithConjugate(Operator):
     inner: Field | Exact
+    uses_conjugate = True
 
     @property
     def exact(self) -> bool:
@@ -51,47 +55,43 @@ class WithConjugate(Operator):
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self._single().field(t, y, args)
 
-    def _function(self) -> Callable[..., PyTree]:
-        return self.inner.f if isinstance(self.inner, Field) else self.inner.function
+    def result_like(self, context: Context) -> PyTree:
+        return self._trace(context).result
+
+    def bind_to(self, context: Context) -> Operator:
+        trace = self._trace(context.replace(paired=False))
+        if context.complex_steps and not self.inner.analytic:
+            times = [OF_TIME] * (len(trace.examples) - 3)
+            ubar = OF_STATE if context.paired else OF_CONJUGATE
+            require_analytic(context.label, trace, *times, OF_STATE, ubar, CONSTANT)
+        function = Partial(_on_pair if context.paired else _on_u, trace.function)
+        return self.inner._running(function, context)
+
+    def _trace(self, context: Context) -> Trace:
+        if isinstance(self.inner, Field):
+            return context.trace_on_state(self.inner.f, "t, u, ubar, args")
+        return context.trace_on_state(self.inner.function, "t, h, u, ubar, args")
 
     def _single(self) -> Operator:
-        """The operator on u alone, which serves for real steps."""
-
-        def of_u(function: Any) -> Any:
-            return function and (lambda *xs: function(*xs[:-1], conjugate(xs[-2]), xs[-1]))
-
+        """The operator on u alone."""
         if isinstance(self.inner, Field):
-            return eqx.tree_at(lambda op: op.f, self.inner, of_u(self.inner.f))
-        return Exact(of_u(self.inner.function), of_u(self.inner.vector_field))
-
-    def _sample(self, setting: Setting) -> PyTree:
-        times = "t" if isinstance(self.inner, Field) else "t, h"
-        require_signature(setting.label, self._function(), f"{times}, u, ubar, args")
-        return self._single()._sample(setting)
-
-    def _bind(self, setting: Setting) -> Operator:
-        return self._single()._bind(setting)
-
-    def _bind_pair(self, setting: Setting) -> Operator:
-        function, inner, args = self._function(), self.inner, setting.args
-        if not inner.analytic:
-            count, pair = 1 + inner.exact, (setting.state(), setting.state())
-            require_analytic(
-                setting.label, lambda t, y: function(*[t] * count, *y, args), setting.time(), pair
-            )
-
-        def both(*xs: Any) -> tuple[PyTree, PyTree]:
-            *times, (u, v), args = xs
-            mirror = function(*conjugate((*times, v, u)), args)
-            return function(*times, u, v, args), conjugate(mirror)
-
-        if isinstance(inner, Exact):
-            return Exact(both, analytic=True)
-        options = {"rtol": inner.rtol, "atol": inner.atol}
-        return Field(both, inner.subsolver, inner.substeps, analytic=True, **options)._bind(setting)
+            return eqx.tree_at(lambda op: op.f, self.inner, Partial(_on_u, self.inner.f))
+        field = self.inner.vector_field and Partial(_on_u, self.inner.vector_field)
+        return Exact(Partial(_on_u, self.inner.function), field)
 
 
-class _Mirrored(Operator):
+def _on_u(function: Callable[..., PyTree], *inputs: Any) -> PyTree:
+    *times, u, args = inputs
+    return function(*times, u, conjugate(u), args)
+
+
+def _on_pair(function: Callable[..., PyTree], *inputs: Any) -> tuple[PyTree, PyTree]:
+    *times, (u, v), args = inputs
+    mirror = function(*conjugate((*times, v, u)), args)
+    return function(*times, u, v, args), conjugate(mirror)
+
+
+class _Mirrored(Bound):
     """An analytic operator on u, with its mirror image on v."""
 
     operator: Operator
@@ -100,25 +100,24 @@ class _Mirrored(Operator):
     def exact(self) -> bool:
         return self.operator.exact
 
+    @property
+    def flow_order(self) -> int | None:
+        return self.operator.flow_order
+
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return tuple(self.operator.prepare(size, y[0], args) for size in (h, h.conj()))
 
-    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        return self._advance(t, h, y, args, prepared)[0]
-
-    def _order(self) -> int | None:
-        return self.operator._order()
-
-    def _advance(
+    def flow_with_status(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
     ) -> tuple[PyTree, Any]:
-        u, fault = self.operator._advance(t, h, y[0], args, prepared[0])
-        v, other = self.operator._advance(t.conj(), h.conj(), conjugate(y[1]), args, prepared[1])
-        return (u, conjugate(v)), worst(fault, other)
+        flow = self.operator.flow_with_status
+        u, status = flow(t, h, y[0], args, prepared[0])
+        v, other = flow(t.conj(), h.conj(), conjugate(y[1]), args, prepared[1])
+        return (u, conjugate(v)), worst(status, other)
 
 
-def bind_pair(operator: Operator, setting: Setting) -> Operator:
+def bind_to_pair(operator: Operator, context: Context) -> Operator:
     """The bound operator on the pair (u, v)."""
-    if isinstance(operator, WithConjugate):
-        return operator._bind_pair(setting)
-    return _Mirrored(operator._bind(setting))
+    if operator.uses_conjugate:
+        return bind(operator, context.replace(paired=True))
+    return _Mirrored(bind(operator, context))

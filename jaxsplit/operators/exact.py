@@ -1,12 +1,14 @@
 """Operators given by their flow."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 
-from .._checks import require_signature
-from .._trees import PyTree
-from .base import Operator, Setting
+from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, require_analytic
+from ..tracing.trees import PyTree, cast
+from .base import Bound, Operator
+from .context import Context
 
 
 class Exact(Operator):
@@ -41,6 +43,23 @@ class Exact(Operator):
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return (self.vector_field or super().field)(t, y, args)
 
-    def _sample(self, setting: Setting) -> PyTree:
-        require_signature(setting.label, self.function, "t, h, y, args")
-        return super()._sample(setting)
+    def result_like(self, context: Context) -> PyTree:
+        return context.trace_on_state(self.function, "t, h, y, args").result
+
+    def bind_to(self, context: Context) -> Operator:
+        trace = context.trace_on_state(self.function, "t, h, y, args")
+        if context.complex_steps and not self.analytic:
+            require_analytic(context.label, trace, OF_TIME, OF_TIME, OF_STATE, CONSTANT)
+        return self._running(trace.function, context)
+
+    def _running(self, function: Callable[..., PyTree], context: Context) -> Operator:
+        """The bound operator, with a traced `function` in place of its own."""
+        return _BoundExact(function, bool(self.exact))
+
+
+class _BoundExact(Bound):
+    function: Callable[..., PyTree]
+    exact: bool = True
+
+    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: Any) -> PyTree:
+        return cast(self.function(t, h, y, args), y)

@@ -7,12 +7,15 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._checks import require_signature, whole_number
-from .._trees import PyTree, cast
-from .analytic import require_analytic
-from .base import Operator, Setting, sample
-from .runge_kutta import runge_kutta
-from .tableau import as_tableau, cheapest_name
+from .._checks import whole_number
+from .._status import Status, status_unless
+from ..numerics.runge_kutta import runge_kutta
+from ..numerics.tableau import Tableau, as_tableau, cheapest_name
+from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, require_analytic
+from ..tracing.devices import as_tuning
+from ..tracing.trees import PyTree, cast
+from .base import Bound, Operator, with_substeps
+from .context import Context
 
 
 class Field(Operator):
@@ -36,11 +39,10 @@ class Field(Operator):
 
     def __check_init__(self) -> None:
         whole_number("substeps", self.substeps)
-        if self.subsolver is not None and not is_diffrax(self.subsolver):
-            as_tableau(self.subsolver)
+        check_subsolver(self.subsolver)
         if self.rtol is None and self.atol is None:
             return
-        if not is_diffrax(self.subsolver) or self.rtol is None:
+        if not _is_diffrax(self.subsolver) or self.rtol is None:
             raise ValueError("A Field's tolerances need rtol and a Diffrax solver as `subsolver`.")
         if not (self.rtol > 0 and (self.atol is None or self.atol >= 0)):
             raise ValueError(f"Tolerances must be positive, got {self.rtol=} and {self.atol=}.")
@@ -49,60 +51,96 @@ class Field(Operator):
         return self.f(t, y, args)
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        tableau, count = as_tableau(self.subsolver or "rk4"), int(self.substeps)
+        bound = self._solved_by(self.f, self.subsolver or "rk4", as_tuning(None))
+        return bound.flow(t, h, y, args, None)
 
-        def slope(t: jax.Array, y: PyTree) -> PyTree:
-            return cast(self.f(t, y, args), y)
+    def result_like(self, context: Context) -> PyTree:
+        return context.trace_on_state(self.f, "t, y, args").result
 
-        def substep(k: Any, y: PyTree) -> PyTree:
-            size = h / count
-            return runge_kutta(slope, tableau, t + k.astype(size.dtype) * size, size, y)
+    def bind_to(self, context: Context) -> Operator:
+        trace = context.trace_on_state(self.f, "t, y, args")
+        if context.complex_steps and not self.analytic:
+            require_analytic(context.label, trace, OF_TIME, OF_STATE, CONSTANT)
+        return self._running(trace.function, context)
 
-        if count == 1:
-            return runge_kutta(slope, tableau, t, h, y)
-        return jax.lax.fori_loop(0, count, substep, y)
-
-    def _sample(self, setting: Setting) -> PyTree:
-        require_signature(setting.label, self.f, "t, y, args")
-        return sample(setting, lambda: self.f(setting.time(), setting.state(), setting.args))
-
-    def _bind(self, setting: Setting) -> Operator:
-        if setting.complex_steps and not self.analytic:
-            t, y, args = setting.time(), setting.state(), setting.args
-            require_analytic(setting.label, lambda t, y: self.f(t, y, args), t, y)
-        subsolver = self.subsolver or setting.subsolver or _default_subsolver(setting)
-        bound: Operator
-        if is_diffrax(subsolver):
-            from .diffrax_field import DiffraxField
-
-            bound = DiffraxField(self.f, subsolver, int(self.substeps), self.rtol, self.atol)
-        else:
-            bound = Field(self.f, subsolver, self.substeps)
-        order, wanted = bound._order(), setting.order
-        if order is not None and wanted is not None and order < wanted:
-            remedy = f"subsolver={cheapest_name(wanted)!r}" if wanted <= 8 else "a higher one"
-            setting.warn(
-                f"The sub-solver of {setting.label} has order {order}, which lowers the method's "
-                f"order {wanted} on this state. Use {remedy} to keep it."
-            )
+    def _running(self, f: Callable[..., PyTree], context: Context) -> Operator:
+        """The bound operator, with a traced `f` in place of its own."""
+        subsolver = self.subsolver or context.subsolver or _default_subsolver(context)
+        bound, wanted = self._solved_by(f, subsolver, context.tune_for), context.order or 1
+        remedy = f"subsolver={cheapest_name(wanted)!r}" if wanted <= 8 else "a higher one"
+        context.warn_if_lower(bound.flow_order, "The sub-solver", remedy)
+        if _is_diffrax(subsolver) and not type(subsolver).__module__.startswith("diffrax"):
+            # The user wrote this solver, so its code is traced too.
+            return Operator.bind_to(bound, context.replace(order=None))
         return bound
 
-    def _order(self) -> int:
-        return as_tableau(self.subsolver).order
+    def _solved_by(self, f: Callable[..., PyTree], subsolver: Any, tune_for: str) -> Operator:
+        if not _is_diffrax(subsolver):
+            return with_substeps(
+                _RungeKutta(f, as_tableau(subsolver), tune_for), int(self.substeps)
+            )
+        if self.rtol is None:
+            return _Diffrax(f, subsolver, int(self.substeps), ())
+        atol = 1e-3 * self.rtol if self.atol is None else self.atol
+        return _Diffrax(f, subsolver, int(self.substeps), (self.rtol, atol))
 
 
-def _default_subsolver(setting: Setting) -> str:
-    if setting.order is None:
+class _RungeKutta(Bound):
+    f: Callable[..., PyTree]
+    tableau: Tableau
+    tune_for: str
+
+    @property
+    def flow_order(self) -> int:
+        return self.tableau.order
+
+    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
+        return runge_kutta(_slope(self.f, args), self.tableau, t, h, y, self.tune_for)
+
+
+class _Diffrax(Bound):
+    f: Callable[..., PyTree]
+    solver: Any
+    substeps: int
+    tolerances: tuple[float, ...]  # Empty for equal steps.
+    analytic = True
+
+    @property
+    def flow_order(self) -> int | None:
+        from ..numerics.diffrax_solvers import order
+
+        return None if self.tolerances else order(self.solver)
+
+    def flow_with_status(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        from ..numerics.diffrax_solvers import flow
+
+        y, ok = flow(_slope(self.f, args), self.solver, t, h, y, self.substeps, *self.tolerances)
+        return y, status_unless(ok, Status.SUBSOLVER_FAILED)
+
+
+def _slope(f: Callable[..., PyTree], args: PyTree) -> Callable[[jax.Array, PyTree], PyTree]:
+    return lambda t, y: cast(f(t, y, args), y)
+
+
+def _default_subsolver(context: Context) -> str:
+    if context.order is None:
         raise ValueError(
             "The method's order is unknown, because its coefficients are traced, so "
-            f"{setting.label} has no default sub-solver. Pass one, such as subsolver='rk4'."
+            f"{context.label} has no default sub-solver. Pass one, such as subsolver='rk4'."
         )
-    return cheapest_name(setting.order)
+    return cheapest_name(context.order)
 
 
-def is_diffrax(subsolver: Any) -> bool:
+def _is_diffrax(subsolver: Any) -> bool:
     diffrax = sys.modules.get("diffrax")
     return diffrax is not None and isinstance(subsolver, diffrax.AbstractSolver)
+
+
+def check_subsolver(subsolver: Any) -> None:
+    if subsolver is not None and not _is_diffrax(subsolver):
+        as_tableau(subsolver)
 
 
 def as_operator(term: Any) -> Operator:

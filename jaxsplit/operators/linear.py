@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._checks import require_signature
-from .._trees import PyTree, complexify, in_precision, is_complex, real_dtype, scale
-from .base import Operator, Setting, blaming
-from .expm import expm
+from ..numerics.expm import expm
+from ..tracing.devices import as_tuning
+from ..tracing.trees import PyTree, cast, complexify, in_precision, is_complex, real_dtype, scale
+from .base import Bound, Operator
+from .context import Context, evaluate
 
 
 class Linear(Operator):
@@ -32,46 +33,60 @@ class Linear(Operator):
         self.axis = tuple(axis) if isinstance(axis, list | tuple) else int(axis)
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> jax.Array:
-        matrix = self._matrix(y, args)
-        return expm(scale(h, complexify(matrix) if is_complex(h) else matrix))
+        return _BoundLinear(self.matrix, self._axes(), as_tuning(None)).prepare(h, y, args)
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        for axis in self._axes():
-            y = _along(axis, prepared, y)
-        return y
+        return _along_each(self._axes(), prepared, y)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        terms = [_along(axis, self._matrix(y, args), y) for axis in self._axes()]
+        matrix = in_precision(evaluate(self.matrix, args), real_dtype(y))
+        terms = [_along_each((axis,), matrix, y) for axis in self._axes()]
         return jax.tree.map(lambda *parts: sum(parts), *terms)
 
-    def _axes(self) -> tuple[int, ...]:
-        return self.axis if isinstance(self.axis, tuple) else (self.axis,)
-
-    def _matrix(self, y: PyTree, args: PyTree) -> jax.Array:
-        matrix = self.matrix(args) if callable(self.matrix) else self.matrix
-        return in_precision(matrix, real_dtype(y))
-
-    def _sample(self, setting: Setting) -> PyTree:
-        if callable(self.matrix):
-            require_signature(f"The matrix of {setting.label}", self.matrix, "args")
-        with blaming(setting.label):
-            matrix = jax.eval_shape(lambda: self._matrix(setting.y, setting.args))
-        for leaf in jax.tree.leaves(setting.y):
+    def result_like(self, context: Context) -> PyTree:
+        _, matrix = context.coefficient("matrix", self.matrix)
+        for leaf in jax.tree.leaves(context.y):
             sizes = [leaf.shape[a] if -leaf.ndim <= a < leaf.ndim else None for a in self._axes()]
             if not sizes or any(matrix.shape != (size, size) for size in sizes):
                 raise ValueError(
-                    f"{setting.label} has a matrix of shape {matrix.shape}, but needs a square one "
+                    f"{context.label} has a matrix of shape {matrix.shape}, but needs a square one "
                     f"that matches axis {self.axis} of the state, whose shape is {leaf.shape}."
                 )
-        return complexify(setting.y) if is_complex(matrix) else setting.y
+        return complexify(context.y) if is_complex(matrix) else context.y
+
+    def bind_to(self, context: Context) -> Operator:
+        matrix, _ = context.coefficient("matrix", self.matrix)
+        return _BoundLinear(matrix, self._axes(), context.tune_for, bool(self.exact))
+
+    def _axes(self) -> tuple[int, ...]:
+        return tuple(map(int, self.axis)) if isinstance(self.axis, tuple) else (self.axis,)
 
 
-def _along(axis: int, matrix: jax.Array, y: PyTree) -> PyTree:
+class _BoundLinear(Bound):
+    matrix: Any
+    axes: tuple[int, ...]
+    tune_for: str
+    exact: bool = True
+
+    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> jax.Array:
+        matrix = in_precision(evaluate(self.matrix, args), real_dtype(y))
+        return expm(scale(h, complexify(matrix) if is_complex(h) else matrix), self.tune_for)
+
+    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
+        return cast(_along_each(self.axes, prepared, y), y)
+
+
+def _along_each(axes: tuple[int, ...], matrix: jax.Array, y: PyTree) -> PyTree:
     def apply(x: jax.Array) -> jax.Array:
+        if is_complex(x) and not is_complex(matrix):  # Two real products, not the four of one.
+            return jax.lax.complex(*jax.vmap(apply)(jnp.stack([x.real, x.imag])))
         x = complexify(x) if is_complex(matrix) else x
         a = matrix.astype(x.dtype)
-        if axis % x.ndim == x.ndim - 1:
-            return jnp.matmul(x, a.T, precision="highest")
-        return jnp.moveaxis(jnp.tensordot(a, x, (1, axis), precision="highest"), 0, axis)
+        for axis in axes:
+            if axis % x.ndim == x.ndim - 1:
+                x = jnp.matmul(x, a.T, precision="highest")
+            else:
+                x = jnp.moveaxis(jnp.tensordot(a, x, (1, axis), precision="highest"), 0, axis)
+        return x
 
     return jax.tree.map(apply, y)

@@ -1,13 +1,14 @@
 """An operator on a part of the state."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._trees import PyTree, complexify, is_array, is_complex
-from .base import Operator, Setting
+from ..tracing.trees import PyTree, complexify, is_complex
+from .base import Bound, Operator, bind, result_like
+from .context import Context
 from .field import as_operator
 
 
@@ -32,49 +33,86 @@ class Part(Operator):
     def exact(self) -> bool:
         return self.operator.exact
 
+    @property
+    def flow_order(self) -> int | None:
+        return self.operator.flow_order
+
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.operator.prepare(h, self._get(y), args)
 
-    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        return self._advance(t, h, y, args, prepared)[0]
+    def flow_with_status(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        part, status = self.operator.flow_with_status(t, h, self._get(y), args, prepared)
+        return self._set(y, part), status
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         still = jax.tree.map(jnp.zeros_like, y)
         return self._set(still, self.operator.field(t, self._get(y), args))
 
+    def result_like(self, context: Context) -> PyTree:
+        _, own = self._narrow(context)
+        part = result_like(self.operator, own)
+        if _is_one_array(context.y):
+            return complexify(context.y) if is_complex(part) else context.y
+        return self._set(context.y, part)
+
+    def bind_to(self, context: Context) -> Operator:
+        where, own = self._narrow(context)
+        return _BoundPart(where, bind(self.operator, own))
+
     def _get(self, y: PyTree) -> PyTree:
         return self.where(y) if callable(self.where) else y[self.where]
 
     def _set(self, y: PyTree, part: PyTree) -> PyTree:
-        if is_array(y):
+        if _is_one_array(y):
             y = complexify(y) if is_complex(part) else y
             return jnp.asarray(y).at[self.where].set(part.astype(y.dtype))
-        return eqx.tree_at(self._get, y, part)
+        leaves, structure = jax.tree.flatten(y)
+        new = dict(zip(self._leaves(y).places, jax.tree.leaves(part), strict=True))
+        return jax.tree.unflatten(structure, [new.get(k, x) for k, x in enumerate(leaves)])
 
-    def _narrow(self, setting: Setting) -> Setting:
-        y = setting.y
+    def _leaves(self, y: PyTree) -> "_Leaves":
+        leaves, structure = jax.tree.flatten(y)
+        tokens = [object() for _ in leaves]
+        picked, part = jax.tree.flatten(self._get(jax.tree.unflatten(structure, tokens)))
+        if not picked or len(set(picked).intersection(tokens)) < len(picked):
+            raise LookupError("A part is one or more arrays of the state, each picked once.")
+        return _Leaves(tuple(map(tokens.index, picked)), part)
+
+    def _narrow(self, context: Context) -> tuple[Any, Context]:
+        """A `where` that runs none of the user's code, and the context of the part."""
+        y = context.y
         try:
-            if is_array(y):
-                range(len(y))[self.where]  # JAX would clamp an index that is out of range.
-            return setting._replace(y=self._get(y))
+            if not _is_one_array(y):
+                where = self._leaves(y)
+                return where, context.replace(y=where(y))
+            rows = range(y.shape[0])[self.where]  # JAX would clamp an index that is out of range.
         except (LookupError, TypeError, AttributeError) as error:
             raise ValueError(
-                f"{setting.label} asks for the part {self.where!r}, which a state of shapes "
-                f"{jax.tree.map(jnp.shape, y)} does not have."
+                f"{context.label} asks for the part {self.where!r}, which a state of shapes "
+                f"{jax.tree.map(lambda x: x.shape, y)} does not have."
             ) from error
+        one = isinstance(rows, int)
+        part = jax.ShapeDtypeStruct(y.shape[1:] if one else (len(rows), *y.shape[1:]), y.dtype)
+        return rows if one else self.where, context.replace(y=part)
 
-    def _sample(self, setting: Setting) -> PyTree:
-        part = self.operator._sample(self._narrow(setting))
-        return self._set(setting.y, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), part))
 
-    def _bind(self, setting: Setting) -> Operator:
-        return Part(self.where, self.operator._bind(self._narrow(setting)))
+class _BoundPart(Part, Bound):
+    """A `Part` of a bound operator."""
 
-    def _order(self) -> int | None:
-        return self.operator._order()
 
-    def _advance(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
-    ) -> tuple[PyTree, Any]:
-        part, fault = self.operator._advance(t, h, self._get(y), args, prepared)
-        return self._set(y, part), fault
+@dataclasses.dataclass(frozen=True)
+class _Leaves:
+    """Picks the leaves at `places`, as a pytree of this `structure`."""
+
+    places: tuple[int, ...]
+    structure: Any
+
+    def __call__(self, y: PyTree) -> PyTree:
+        leaves = jax.tree.leaves(y)
+        return jax.tree.unflatten(self.structure, [leaves[k] for k in self.places])
+
+
+def _is_one_array(y: PyTree) -> bool:
+    return jax.tree_util.all_leaves([y])

@@ -1,14 +1,16 @@
 """An operator on each grid cell by itself."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from .._checks import whole_number
-from .._trees import PyTree, promote
-from .base import Operator, Setting
+from ..tracing.trees import PyTree, promote
+from .base import Bound, Operator, bind, result_like
+from .context import Context
 from .field import as_operator
 
 
@@ -36,14 +38,29 @@ class Pointwise(Operator):
     def exact(self) -> bool:
         return self.operator.exact
 
+    @property
+    def flow_order(self) -> int | None:
+        return self.operator.flow_order
+
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self._each_cell(lambda y, args: self.operator.prepare(h, y, args), y, args)
 
-    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        return self._advance(t, h, y, args, prepared)[0]
+    def flow_with_status(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        flow = functools.partial(self.operator.flow_with_status, t, h)
+        y, statuses = self._each_cell(flow, y, args, prepared)
+        return y, None if statuses is None else statuses.max()
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self._each_cell(lambda y, args: self.operator.field(t, y, args), y, args)
+
+    def result_like(self, context: Context) -> PyTree:
+        return promote(context.y, result_like(self.operator, self._narrow(context)))
+
+    def bind_to(self, context: Context) -> Operator:
+        bound = bind(self.operator, self._narrow(context))
+        return _BoundPointwise(bound, self.ndim, cell_args=self.cell_args)
 
     def _each_cell(self, function: Callable[..., Any], y: PyTree, args: PyTree, *more: Any) -> Any:
         def on_cell(y: PyTree, varying: dict[str, Any], *more: Any) -> Any:
@@ -54,36 +71,21 @@ class Pointwise(Operator):
             mapped = jax.vmap(mapped, in_axes=-1, out_axes=-1)
         return mapped(y, {name: args[name] for name in self.cell_args}, *more)
 
-    def _narrow(self, setting: Setting) -> Setting:
-        """The setting of the first cell."""
-        args = setting.args
+    def _narrow(self, context: Context) -> Context:
+        """The context of one cell."""
+        args = context.args
         if self.cell_args and not (isinstance(args, dict) and set(self.cell_args) <= set(args)):
-            raise ValueError(f"{setting.label} needs a dict of args that holds {self.cell_args}.")
-        gridded = setting.y, {name: args[name] for name in self.cell_args}
-        grids = {jnp.shape(x)[-self.ndim :] for x in jax.tree.leaves(gridded)}
+            raise ValueError(f"{context.label} needs a dict of args that holds {self.cell_args}.")
+        gridded = context.y, {name: args[name] for name in self.cell_args}
+        grids = {np.shape(x)[-self.ndim :] for x in jax.tree.leaves(gridded)}
         if len(grids) != 1 or len(min(grids)) != self.ndim:
             raise ValueError(
-                f"{setting.label} needs arrays that share their last {self.ndim} axes, but the "
-                f"state and cell_args have shapes {jax.tree.map(jnp.shape, gridded)}."
+                f"{context.label} needs arrays that share their last {self.ndim} axes, but the "
+                f"state and cell_args have shapes {jax.tree.map(np.shape, gridded)}."
             )
-        y, varying = jax.tree.map(lambda x: x[(..., *[0] * self.ndim)], gridded)
-        return setting._replace(y=y, args={**args, **varying} if varying else args)
+        y, varying = jax.tree.map(lambda x: x.update(shape=x.shape[: -self.ndim]), gridded)
+        return context.replace(y=y, args={**args, **varying} if varying else args)
 
-    def _sample(self, setting: Setting) -> PyTree:
-        return promote(setting.y, self.operator._sample(self._narrow(setting)))
 
-    def _bind(self, setting: Setting) -> Operator:
-        bound = self.operator._bind(self._narrow(setting))
-        return Pointwise(bound, self.ndim, cell_args=self.cell_args)
-
-    def _order(self) -> int | None:
-        return self.operator._order()
-
-    def _advance(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
-    ) -> tuple[PyTree, Any]:
-        def advance(y: PyTree, args: PyTree, prepared: PyTree) -> Any:
-            return self.operator._advance(t, h, y, args, prepared)
-
-        y, faults = self._each_cell(advance, y, args, prepared)
-        return y, faults.max()
+class _BoundPointwise(Pointwise, Bound):
+    """A `Pointwise` of a bound operator."""

@@ -1,5 +1,6 @@
 """Spiteri and Wei's advection-diffusion-reaction problem."""
 
+import functools
 from typing import Any
 
 import jax
@@ -32,11 +33,13 @@ def adr_exact(n: int = 41) -> Problem:
     before[0, 1] = after[-1, -2] = 1
     first, second = (after - before) * (n - 1) / 2, (after + before - 2 * np.eye(n)) * (n - 1) ** 2
 
-    def transport(args: Any) -> jax.Array:
-        return -args["alpha"] * jnp.asarray(first) + args["epsilon"] * jnp.asarray(second)
-
-    operators = Exact(reaction_flow, field=reaction), Linear(transport, axis=(0, 1))
+    matrix = functools.partial(transport, first, second)
+    operators = Exact(reaction_flow, field=reaction), Linear(matrix, axis=(0, 1))
     return Problem(operators, plain.t_span, plain.y0, plain.args)
+
+
+def transport(first: np.ndarray, second: np.ndarray, args: Any) -> jax.Array:
+    return -args["alpha"] * jnp.asarray(first) + args["epsilon"] * jnp.asarray(second)
 
 
 def _neighbours(u: jax.Array, axis: int) -> tuple[jax.Array, jax.Array]:

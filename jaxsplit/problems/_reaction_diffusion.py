@@ -1,5 +1,6 @@
 """Stiff reaction-diffusion equations on periodic grids."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,11 +22,12 @@ def fisher_kpp(n: int = 1024) -> Problem:
     """
     u0 = 0.5 + 0.45 * jnp.sin(2 * jnp.pi * nodes(n))
     second = -((2 * n * jnp.sin(wavenumbers(n) / (2 * n))) ** 2)
-    operators = (
-        Exact(logistic_flow, field=logistic),
-        Fourier(lambda args: args["diffusion"] * second),
-    )
+    operators = Exact(logistic_flow, field=logistic), Fourier(partial(diffusion, second))
     return Problem(operators, (0.0, 2.0), u0, {"diffusion": 0.01, "rate": 1.0})
+
+
+def diffusion(laplacian: jax.Array, args: Any) -> jax.Array:
+    return args["diffusion"] * laplacian
 
 
 def logistic(t: jax.Array, u: jax.Array, args: Any) -> jax.Array:
@@ -47,13 +49,14 @@ def gray_scott(n: int = 256) -> Problem:
         jnp.exp(-150 * ((x - a) ** 2 + (y - b) ** 2)) for a, b in [(0.45, 0.45), (0.56, 0.6)]
     )
     laplacian = -(wavenumbers(n)[:, None] ** 2 + wavenumbers(n)[None, :] ** 2)
-
-    def diffusion(args: Any) -> jax.Array:
-        return jnp.stack([args["du"] * laplacian, args["dv"] * laplacian])
-
     y0 = jnp.stack([1 - 0.5 * spots, 0.25 * spots])
     args = {"du": 2e-5, "dv": 1e-5, "feed": 0.04, "kill": 0.06}
-    return Problem((Fourier(diffusion, ndim=2), autocatalysis), (0.0, 100.0), y0, args)
+    operators = Fourier(partial(two_diffusions, laplacian), ndim=2), autocatalysis
+    return Problem(operators, (0.0, 100.0), y0, args)
+
+
+def two_diffusions(laplacian: jax.Array, args: Any) -> jax.Array:
+    return jnp.stack([args["du"] * laplacian, args["dv"] * laplacian])
 
 
 def autocatalysis(t: jax.Array, y: jax.Array, args: Any) -> jax.Array:
@@ -72,12 +75,16 @@ def brusselator(n: int = 64) -> Problem:
     diffrax = import_extra("diffrax", "diffrax")
     wave, k = 0.1 * jnp.sin(2 * jnp.pi * nodes(n)), wavenumbers(n)
     operators = (
-        Fourier(lambda args: -1j * (args["speed"] * k).astype(complex)),
-        Fourier(lambda args: -args["diffusion"] * k**2),
+        Fourier(partial(advection, k)),
+        Fourier(partial(diffusion, -(k**2))),
         Pointwise(Field(trimolecular, subsolver=diffrax.Kvaerno5())),
     )
     args = {"a": 0.6, "b": 2.0, "epsilon": 1e-3, "speed": 0.1, "diffusion": 0.01}
     return Problem(operators, (0.0, 1.0), jnp.stack([0.6 + wave, 2 / 0.6 + wave, 2 + wave]), args)
+
+
+def advection(k: jax.Array, args: Any) -> jax.Array:
+    return -1j * (args["speed"] * k).astype(complex)
 
 
 def trimolecular(t: jax.Array, y: jax.Array, args: Any) -> jax.Array:

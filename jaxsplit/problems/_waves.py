@@ -1,5 +1,6 @@
 """Complex wave equations on periodic grids. Their |u|^2 is written as u * ubar."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,9 +20,15 @@ def soliton(n: int = 512) -> Problem:
     """
     x, squared = nodes(n, 60.0) - 30, (wavenumbers(n, 60.0) ** 2).astype(complex)
     u0 = jnp.exp(1j * x.astype(complex)) / jnp.cosh(x).astype(complex)
-    dispersion = Fourier(lambda args: -1j * args["dispersion"] * squared)
-    operators = dispersion, with_conjugate(Exact(phase_flow, field=phase))
+    operators = (
+        Fourier(partial(dispersion, squared)),
+        with_conjugate(Exact(phase_flow, field=phase)),
+    )
     return Problem(operators, (0.0, 2.0), u0, {"dispersion": 0.5, "focusing": 1.0})
+
+
+def dispersion(squared: jax.Array, args: Any) -> jax.Array:
+    return -1j * args["dispersion"] * squared
 
 
 def phase(t: jax.Array, u: jax.Array, ubar: jax.Array, args: Any) -> jax.Array:
@@ -35,10 +42,14 @@ def phase_flow(t: jax.Array, h: jax.Array, u: jax.Array, ubar: jax.Array, args: 
 def ginzburg_landau(n: int = 256) -> Problem:
     """u_t = u + (1 + i b) u_xx - (1 + i c) |u|^2 u on [-25, 25), from a bump to t = 5."""
     x, squared = nodes(n, 50.0) - 25, (wavenumbers(n, 50.0) ** 2).astype(complex)
-    operators = Fourier(lambda args: 1 - (1 + 1j * args["b"]) * squared), with_conjugate(saturation)
+    operators = Fourier(partial(growth, squared)), with_conjugate(saturation)
     return Problem(
         operators, (0.0, 5.0), (0.8 / jnp.cosh(x) ** 2).astype(complex), {"b": 0.5, "c": -1.5}
     )
+
+
+def growth(squared: jax.Array, args: Any) -> jax.Array:
+    return 1 - (1 + 1j * args["b"]) * squared
 
 
 def saturation(t: jax.Array, u: jax.Array, ubar: jax.Array, args: Any) -> jax.Array:

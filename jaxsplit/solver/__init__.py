@@ -1,1 +1,35 @@
-"""The time grid, the scan over flows, saving, step control and nesting."""
+"""A solve: check the call, lay out the times, step, loop and report.
+
+The names here are all that studies may use.
+"""
+
+from .call import Call, as_operators, require_one_control
+from .loop.integration import Integration, integrate
+from .plan import Lanes, Plan, make_plan
+from .problem import Problem
+from .solution import Solution
+from .solve import Program, checked, program_for
+from .split import total_field
+from .state import as_state, warn_if_truncated
+from .step.binding import order_on, settle
+
+__all__ = [
+    "Call",
+    "Integration",
+    "Lanes",
+    "Plan",
+    "Problem",
+    "Program",
+    "Solution",
+    "as_operators",
+    "as_state",
+    "checked",
+    "integrate",
+    "make_plan",
+    "order_on",
+    "program_for",
+    "require_one_control",
+    "settle",
+    "total_field",
+    "warn_if_truncated",
+]

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._trees import PyTree, is_array
+from ..tracing.trees import PyTree, is_array
 from .solution import Solution
 from .solve import solve
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._display import html_table, text_table
 from .._status import Status
-from .._tracing import is_traced
-from .._trees import PyTree
+from ..tracing.transforms import is_traced
+from ..tracing.trees import PyTree
 
 _CAUSES = {
     Status.NON_FINITE: (
@@ -16,8 +16,8 @@ _CAUSES = {
         "stiff operator, and check that the operators are defined there"
     ),
     Status.SUBSOLVER_FAILED: (
-        "a Diffrax sub-solver did not converge or ran out of steps. Use more steps or substeps, "
-        "or loosen its tolerance"
+        "a sub-solver did not converge or ran out of steps. Use more steps or substeps, or loosen "
+        "its tolerance"
     ),
     Status.MAX_STEPS: (
         "it needs more steps than max_steps allows. Raise max_steps, loosen rtol or use a method "
@@ -70,7 +70,7 @@ class Solution:
             subject = (
                 f"{np.count_nonzero(status)} of {status.size} solves failed. Lane {list(lane)}"
             )
-        cause = _CAUSES[Status(status[lane])]
+        cause = _CAUSES.get(status[lane].item(), f"an operator gave the status {status[lane]}")
         return f"{subject} failed at t = {t[lane]:.9g}, after {steps[lane]} good steps: {cause}."
 
     def _rows(self) -> list[list[str]]:

@@ -8,13 +8,18 @@ import jax
 import numpy as np
 
 from .._status import Status
-from .._tracing import is_traced, under_transformation
-from .._trees import PyTree, complexify, is_complex
+from ..methods.catalogue import as_method
 from ..methods.method import Method
-from .compiled import run_compiled
-from .integration import integrate
-from .plan import Plan, make_plan, release
+from ..tracing.cache import compiled
+from ..tracing.transforms import is_traced, under_transformation
+from ..tracing.trees import PyTree, all_complex, complexify
+from .call import Call
+from .loop.integration import integrate
+from .plan import make_plan
 from .solution import Solution, SolveError
+from .state import as_state
+
+Program = Callable[[], Solution]
 
 
 def solve(
@@ -36,6 +41,7 @@ def solve(
     checkpoint: int | None = None,
     progress: bool = False,
     throw: bool = True,
+    tune_for: str | None = None,
 ) -> Solution:
     """Solve y' = F1(t, y) + ... + FN(t, y) by operator splitting.
 
@@ -55,49 +61,72 @@ def solve(
         after_step: `(t, y, args) -> y`, applied after each accepted step.
         max_steps: A bound on the steps, rejected ones included. Reverse mode needs it when their
             number is traced or adaptive. Without it, an adaptive solve stops at a million.
-        checkpoint: Levels of checkpointing in reverse mode. 0 stores everything, 1 each step,
-            and k about k * steps^(1/k) states. By default 1, or 2 beyond 16 MiB.
+        checkpoint: Levels of checkpointing in reverse mode. 0 stores each flow's input or more,
+            1 each step, and k about k * steps^(1/k) states. By default 1, or 2 beyond 16 MiB.
         progress: Whether to show a progress bar.
         throw: Whether a failed solve raises `SolveError` when it is not being traced.
+        tune_for: "cpu" or "gpu": the shape of the compiled loop. By default that for JAX's default
+            device. Either runs anywhere, with the same answers up to rounding.
 
     >>> terms = [lambda t, y, args: -y, lambda t, y, args: jnp.cos(t)]
     >>> print(f"{js.solve(terms, (0, 1), 0.0, method='cstrang3', steps=64).y:.8f}")
     0.50694692
     """
-    keywords: dict[str, Any] = {"method": method, "steps": steps, "dt": dt, "rtol": rtol}
-    keywords |= {"atol": atol, "args": args, "subsolver": subsolver, "after_step": after_step}
-    keywords |= {"max_steps": max_steps, "checkpoint": checkpoint, "progress": progress}
-    saving = {"save_at": save_at, "save_fn": save_fn}
-
-    def run(**changes: Any) -> tuple[Plan, Solution]:
-        plan, _ = make_plan(operators, t_span, y0, **(keywords | changes))
-        return plan, run_plan(integrate, plan)
-
+    call = Call(
+        operators,
+        t_span,
+        y0,
+        method,
+        steps,
+        dt,
+        rtol,
+        atol,
+        args,
+        subsolver,
+        save_at,
+        save_fn,
+        after_step,
+        max_steps,
+        checkpoint,
+        progress,
+        tune_for,
+    )
     if isinstance(save_at, str) and rtol is not None and not under_transformation():
-        plan, solution = _every_adaptive_step(run, saving, max_steps)
+        solution = _every_adaptive_step(call)
     else:
-        plan, solution = run(**saving)
-    return checked(solution, plan) if throw else solution
+        solution = program_for(call)()
+    return checked(solution, call) if throw else solution
 
 
-def run_plan(function: Callable[..., Solution], plan: Plan, *more: Any) -> Solution:
-    """Run it, and again from a complex state if a traced Fourier symbol turns out to need one."""
-    solution = run_compiled(function, plan, *more)
-    real = not all(map(is_complex, jax.tree.leaves(plan.y0)))
-    if (
-        real
-        and _is_readable(solution)
-        and Status.STATE_NOT_REAL.value in np.asarray(solution.status)
-    ):
-        return run_compiled(function, plan._replace(y0=complexify(plan.y0)), *more)
-    return solution
+def _compile_solve(call: Call) -> Program:
+    return compiled(integrate, make_plan(call))
 
 
-def checked(solution: Solution, plan: Plan | None) -> Solution:
+def program_for(call: Call, compile_call: Callable[[Call], Program] = _compile_solve) -> Program:
+    """The compiled call, with the user's code traced as it is now. Running it traces nothing.
+
+    It starts again from a complex state if a traced Fourier symbol turns out to need one.
+    """
+    program = compile_call(call)
+
+    def run() -> Solution:
+        nonlocal program
+        solution = program()
+        may_need_it = not all_complex(solution.y) and _is_readable(solution)
+        if may_need_it and Status.STATE_NOT_REAL.value in np.asarray(solution.status):
+            program = compile_call(call._replace(y0=complexify(as_state(call.y0))))
+            return program()
+        return solution
+
+    return run
+
+
+def checked(solution: Solution, call: Call | None) -> Solution:
     """Raise if `solution` is known to have failed."""
     if not _is_readable(solution) or not (status := np.asarray(solution.status)).any():
         return solution
-    method, message = plan and release(plan.method), solution.message
+    method = None if call is None else as_method(call.method, len(call.operators))
+    message = solution.message
     if (
         Status.NON_FINITE in status
         and method
@@ -116,15 +145,14 @@ def _is_readable(solution: Solution) -> bool:
     return not is_traced(solution) and solution.status.is_fully_addressable
 
 
-def _every_adaptive_step(
-    run: Callable[..., tuple[Plan, Solution]], saving: dict[str, Any], max_steps: int | None
-) -> tuple[Plan, Solution]:
+def _every_adaptive_step(call: Call) -> Solution:
     """Save each step with no padding. Without a bound, a first solve counts them."""
-    if max_steps is None:
-        _, counted = run(progress=False)
+    if call.max_steps is None:
+        counted = program_for(call._replace(save_at=None, save_fn=None, progress=False))()
         trials = int(counted.steps + counted.rejected)
         # A power of two seldom recompiles. A solve that ran out of steps has to stop as it did.
-        max_steps = trials if counted.status == Status.MAX_STEPS else 2 << trials.bit_length()
-    plan, solution = run(max_steps=max_steps, **saving)
+        ran_out = counted.status == Status.MAX_STEPS
+        call = call._replace(max_steps=trials if ran_out else 2 << trials.bit_length())
+    solution = program_for(call)()
     ys, ts = jax.tree.map(lambda x: x[: int(solution.steps) + 1], (solution.ys, solution.ts))
-    return plan, dataclasses.replace(solution, ys=ys, ts=ts)
+    return dataclasses.replace(solution, ys=ys, ts=ts)

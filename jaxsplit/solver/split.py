@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from .._checks import whole_number
-from .._tracing import vary_like
-from .._trees import PyTree, is_complex, promote
 from ..methods.catalogue import as_method
 from ..methods.method import Method
-from ..operators.base import NO_FAULT, Operator, Setting, worst
-from .plan import as_operators, hold, release
-from .state import settle
-from .stepper import Stepper
+from ..operators.base import Operator, with_substeps
+from ..operators.context import Context
+from ..tracing.trees import PyTree, complexify, is_complex, promote
+from .call import as_operators
+from .step.binding import bind_splitting, settle
+from .step.splitting import hold, release
 
 
 class Split(Operator):
@@ -41,53 +41,29 @@ class Split(Operator):
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
         t, h, y = jax.tree.map(jnp.asarray, (t, h, y))
-        bound = self._bind(Setting("Split", y, args, 4, None, is_complex(h), lambda _: None))
+        y = complexify(y) if is_complex(h) else y
+        context = Context.of(y, args, label="Split", order=4, complex_steps=is_complex(h))
+        context = context.replace(y=self.result_like(context))
+        bound, y = self.bind_to(context), promote(y, context.y)
         return bound.flow(t, h, y, args, bound.prepare(h, y, args))
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return total_field(self.operators, t, y, args)
 
-    def _sample(self, setting: Setting) -> PyTree:
-        return settle(self.operators, setting)
+    def result_like(self, context: Context) -> PyTree:
+        return settle(self.operators, context)
 
-    def _bind(self, setting: Setting) -> Operator:
+    def bind_to(self, context: Context) -> Operator:
         method = release(self._method)
-        stepper = Stepper(self.operators, method, setting)
-        order, wanted = stepper.method_order, setting.order
+        splitting = bind_splitting(self.operators, method, context)
+        order, wanted = splitting.method_order, context.order
         if len(self.operators) > 1 and order and wanted and order < wanted:
-            setting.warn(
-                f"{setting.label} splits by {method.name!r} of order {order}, which lowers the "
+            context.warn(
+                f"{context.label} splits by {method.name!r} of order {order}, which lowers the "
                 f"outer method's order {wanted} unless its operators commute. Give it a method of "
                 f"order {wanted}."
             )
-        return _Nested(stepper, self.substeps)
-
-
-class _Nested(Operator):
-    stepper: Stepper
-    substeps: int
-
-    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return self.stepper.prepare(h / self.substeps, args)
-
-    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        return self._advance(t, h, y, args, prepared)[0]
-
-    def _order(self) -> int | None:
-        return self.stepper.order
-
-    def _advance(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
-    ) -> tuple[PyTree, Any]:
-        size = h / self.substeps
-
-        def substep(k: Any, carry: tuple[PyTree, Any]) -> tuple[PyTree, Any]:
-            y, fault = self.stepper.step(
-                t + k.astype(size.dtype) * size, size, carry[0], args, prepared
-            )
-            return y, worst(carry[1], fault)
-
-        return jax.lax.fori_loop(0, self.substeps, substep, vary_like((y, NO_FAULT), y))
+        return with_substeps(splitting, self.substeps)
 
 
 def total_field(operators: Sequence[Operator], t: jax.Array, y: PyTree, args: PyTree) -> PyTree:

@@ -1,17 +1,15 @@
-"""The dtypes of the state and of `args`."""
+"""The initial state, as arrays of one precision."""
 
 import numbers
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing import is_traced
-from .._trees import PyTree, complex_dtype, is_array, is_complex, is_inexact, promote
-from ..operators.base import Operator, Setting
+from ..tracing.transforms import is_traced
+from ..tracing.trees import PyTree, complex_dtype, is_array, is_inexact
 
 
 def as_state(y0: PyTree) -> PyTree:
@@ -50,25 +48,5 @@ def warn_if_truncated(inputs: PyTree) -> None:
         warnings.warn(
             "The input is in double precision, but JAX will truncate it to single. Run "
             "jax.config.update('jax_enable_x64', True) first, or pass float32 arrays.",
-            stacklevel=4,
+            stacklevel=5,
         )
-
-
-def label(index: int, operator: Any, owner: str = "") -> str:
-    """A name such as "operator 2 (reaction)", counted from 1."""
-    inner = operator
-    while isinstance(inner, Operator):
-        parts = (getattr(inner, part, None) for part in ("f", "function", "operator", "inner"))
-        operator, inner = inner, next((part for part in parts if part is not None), None)
-    name = getattr(inner, "__name__", type(operator if inner is None else inner).__name__)
-    return f"operator {index + 1} ({name})" + (f" of {owner}" if owner else "")
-
-
-def settle(operators: Sequence[Operator], setting: Setting) -> PyTree:
-    """The state, complex wherever the operators would make it so under real steps."""
-    y, before = setting.y, None
-    while before != (before := [is_complex(x) for x in jax.tree.leaves(y)]):
-        for k, operator in enumerate(operators):
-            own = setting._replace(label=label(k, operator, setting.label), y=y)
-            y = promote(y, operator._sample(own))
-    return y

@@ -9,20 +9,26 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._trees import PyTree, is_complex, real_dtype
+from .._display import bar
 from ..methods.catalogue import as_method
 from ..methods.method import Method
-from ..operators.conjugate import WithConjugate
-from ..solver.plan import listed, require_one_control
-from ..solver.problem import Problem
-from ..solver.progress import bar
-from ..solver.solution import Solution
+from ..solver import (
+    Problem,
+    Program,
+    Solution,
+    as_operators,
+    checked,
+    order_on,
+    require_one_control,
+)
+from ..tracing.trees import PyTree, real_dtype
+from .comparison import arrays_like, compared
 from .ensemble import Ensemble, make_ensemble
-from .norms import Norm, as_norm, worst_member
+from .norms import as_norm, worst_member
 from .reference import unsplit_references
 from .slopes import fit_order
 from .study import Run, Study
-from .sweep import listed_values, sweep
+from .sweep import listed_values, sweep_program
 
 _TIMING_BUDGET = 0.2  # Seconds. A short solve is repeated within it, and its best time is kept.
 
@@ -65,36 +71,42 @@ def convergence(
     if isinstance(keywords.get("save_at"), str):
         raise ValueError("A study compares saves at the same times. Give save_at a list of times.")
     ensemble = make_ensemble(problem, keywords.get("y0"), keywords.get("args"))
-    chosen = _distinct(methods, len(listed(problem.operators)))
+    operators, throw = as_operators(problem.operators), keywords.pop("throw", False)
+    chosen = _distinct(methods, len(operators))
     measure = worst_member(as_norm(norm)) if ensemble.members else as_norm(norm)
 
-    def run(method: Method, value: Any) -> Solution:
-        return sweep(problem, method=method, **{control: value}, **keywords)
+    def program(method: Method, value: Any) -> Program:
+        call, run = sweep_program(problem, method=method, **{control: value}, **keywords)
+        return (lambda: checked(run(), call)) if throw else run
 
     # Tracing alone finds a wrong call, before any time goes into a reference.
-    shapes = [jax.eval_shape(functools.partial(run, method, values)) for method in chosen]
+    program(chosen[0], values)
+    shapes = [jax.eval_shape(lambda m=method: program(m, values[0])()) for method in chosen]
     own_error = np.nan
     if reference is None:
-        finer = functools.partial(_refined, run, chosen, control, values)
+        finer = functools.partial(_refined, program, chosen, control, values)
         reference, rougher = _references(problem, ensemble, keywords) or finer()
         own_error = measure(rougher, reference)
-    reference = _checked_reference(reference, _compared(shapes[0]))
+    reference = _checked_reference(reference, compared(shapes[0]))
+
+    nudge = 1e-3
+    size = measure(jax.tree.map(lambda x: x * (1 + nudge), reference), reference) / nudge
 
     name = norm if isinstance(norm, str) else getattr(norm, "__name__", "custom")
     study, t_span = Study((), name, reference, own_error), keywords.get("t_span", problem.t_span)
     with bar("study", len(chosen) * len(values), progress) as shown:
         for method, shape in zip(chosen, shapes, strict=True):
             earlier, runs = study.runs, []
-            order = _expected_order(method, problem, shape.y)
-            solves = (_timed if timing else _swept)(functools.partial(run, method), values)
+            order = order_on(shape.y, operators, method)
+            solves = (_timed if timing else _swept)(functools.partial(program, method), values)
             for value, (solution, seconds) in zip(values, solves, strict=True):
                 count, h = _resolution(solution, t_span, control, value)
-                error = measure(_compared(solution), reference) if solution.ok.all() else np.nan
+                error = measure(compared(solution), reference) if solution.ok.all() else np.nan
                 tolerance = float(value) if control == "rtol" else np.nan
                 runs.append(
                     Run(method.name, count, h, tolerance, error, seconds, "", order, np.nan)
                 )
-                fitted = _fitted(runs, study, measure, method.n_flows, real_dtype(shape.y))
+                fitted = _fitted(runs, size, own_error, method.n_flows, real_dtype(shape.y))
                 study = Study(earlier + fitted, name, reference, own_error)
                 shown.update()
                 if on_run:
@@ -109,16 +121,6 @@ def _distinct(methods: Any, n_operators: int) -> list[Method]:
     if not names or len(set(names)) < len(names):
         raise ValueError(f"A study needs one or more methods with different names, got {names}.")
     return chosen
-
-
-def _expected_order(method: Method, problem: Problem, y: PyTree) -> int:
-    paired = any(isinstance(operator, WithConjugate) for operator in problem.operators)
-    real = not any(map(is_complex, jax.tree.leaves(y)))
-    return method.real_order if real or paired else method.order
-
-
-def _compared(solution: Solution) -> PyTree:
-    return solution.y if solution.ts is None else solution.ys
 
 
 def _on_host(solution: Solution) -> Solution:
@@ -137,7 +139,7 @@ def _references(problem: Problem, ensemble: Ensemble, keywords: dict[str, Any]) 
     return unsplit_references(problem.operators, t_span, ensemble, *saving)
 
 
-def _refined(run: Any, methods: list[Method], control: str, values: list[Any]) -> list[PyTree]:
+def _refined(program: Any, methods: list[Method], control: str, values: list[Any]) -> list[PyTree]:
     """The method of highest order, 16 and 8 times finer than the finest run."""
     best = max(methods, key=lambda method: (method.min_real_part > 0, method.real_order))
     if control == "steps":
@@ -145,46 +147,45 @@ def _refined(run: Any, methods: list[Method], control: str, values: list[Any]) -
     else:
         finest = min(values, key=abs)
         finer = [finest / 16, finest / 8] if control == "dt" else [finest / 100, finest / 30]
-    solutions = [_on_host(run(best, value)) for value in finer]
+    solutions = [_on_host(program(best, value)()) for value in finer]
     if failed := [solution.message for solution in solutions if not solution.ok.all()]:
         raise RuntimeError(f"No reference could be computed, so pass reference=. {failed[0]}")
-    return [_compared(solution) for solution in solutions]
+    return [compared(solution) for solution in solutions]
 
 
-def _checked_reference(reference: PyTree, swept: PyTree) -> PyTree:
-    reference = _compared(reference) if isinstance(reference, Solution) else reference
-    wanted = jax.tree.map(lambda x: x.shape[1:], swept)
-    try:
-        arrays = jax.tree.map(lambda _, x: np.asarray(x), swept, reference)
-    except ValueError:
-        arrays = reference
-    if jax.tree.map(np.shape, arrays) != wanted:
-        raise ValueError(
-            f"reference has shape {jax.tree.map(np.shape, arrays)}, but the values that are "
-            f"compared (the saves if there are any, or else the final state) have {wanted}."
-        )
+def _checked_reference(reference: PyTree, like: PyTree) -> PyTree:
+    message = (
+        "reference has shape {}, but the values that are compared (the saves if there are any, or "
+        "else the final state) have {}."
+    )
+    reference = compared(reference) if isinstance(reference, Solution) else reference
+    arrays = arrays_like(reference, like, np.asarray, message)
     if not all(np.isfinite(x).all() for x in jax.tree.leaves(arrays)):
         raise ValueError("reference must be finite, but it holds NaN or infinity.")
     return arrays
 
 
-def _swept(run: Callable[[Any], Solution], values: list[Any]) -> Iterator[tuple[Solution, float]]:
-    solutions = _on_host(run(values))
+def _swept(
+    program: Callable[[Any], Program], values: list[Any]
+) -> Iterator[tuple[Solution, float]]:
+    solutions = _on_host(program(values)())
     for k in range(len(values)):
         yield jax.tree.map(lambda x, k=k: x[k], solutions), np.nan
 
 
-def _timed(run: Callable[[Any], Solution], values: list[Any]) -> Iterator[tuple[Solution, float]]:
-    """Each run by itself, warmed and synchronised. One program serves them all."""
-    jax.block_until_ready(run(values[0]))
-    for value in values:
+def _timed(
+    program: Callable[[Any], Program], values: list[Any]
+) -> Iterator[tuple[Solution, float]]:
+    """Each run by itself, warmed and synchronised. Tracing is not timed, nor is the one compile."""
+    jax.block_until_ready(program(values[0])())
+    for run in map(program, values):
         times: list[float] = []
         # Processes have to agree on the number of runs, so they cannot go by their own clocks.
         while len(times) < 2 or (
             len(times) < 7 and sum(times) < _TIMING_BUDGET and jax.process_count() == 1
         ):
             start = time.perf_counter()
-            solution = jax.block_until_ready(run(value))
+            solution = jax.block_until_ready(run())
             times.append(time.perf_counter() - start)
         yield _on_host(solution), min(times)
 
@@ -196,11 +197,10 @@ def _resolution(solution: Solution, t_span: Any, control: str, value: Any) -> tu
     return count, abs(float(value)) if control == "dt" else length / max(count, 1)
 
 
-def _fitted(runs: list[Run], study: Study, norm: Norm, flows: int, dtype: Any) -> tuple[Run, ...]:
-    nudge = 1e-3
-    size = norm(jax.tree.map(lambda x: x * (1 + nudge), study.reference), study.reference) / nudge
+def _fitted(runs: list[Run], size: float, floor: float, flows: int, dtype: Any) -> tuple[Run, ...]:
+    """`size` is the norm of the reference, and `floor` its own error."""
     steps, h, errors = np.array([(run.steps, run.dt, run.error) for run in runs]).T
     rounding = 2 * np.finfo(dtype).eps * size * np.sqrt(steps * flows)
-    order, notes = fit_order(h, errors, size, rounding, study.reference_error)
+    order, notes = fit_order(h, errors, size, rounding, floor)
     pairs = zip(runs, notes, strict=True)
     return tuple(run._replace(note=note, observed_order=order) for run, note in pairs)

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing import is_traced
-from .._trees import PyTree, in_precision, is_array, real_dtype, same_structure
-from ..solver.problem import Problem
-from ..solver.state import as_state, warn_if_truncated
+from ..solver import Problem, as_state, warn_if_truncated
+from ..tracing.transforms import is_traced
+from ..tracing.trees import PyTree, in_precision, is_array, real_dtype, same_structure
 
 Members = dict[int, Any]  # Batched leaves, by their place among the leaves of (y0, args).
 

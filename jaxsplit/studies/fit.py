@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import whole_number
-from .._trees import PyTree, complexify, is_complex, real_dtype
-from ..solver.problem import Problem
-from ..solver.progress import bar
+from .._display import bar
+from ..solver import Problem
+from ..tracing.trees import PyTree, complexify, is_complex, real_dtype
+from .comparison import arrays_like
 from .parameters import split_parameters
 
 
@@ -101,16 +102,11 @@ def _filled(x: Any) -> np.ndarray:
 
 
 def _squared_error(observations: PyTree, saves: PyTree) -> Callable[[PyTree], Any]:
-    wanted = jax.tree.map(np.shape, saves)
-    try:
-        observations = jax.tree.map(lambda _, x: _filled(x), saves, observations)
-    except ValueError:
-        observations = jax.tree.map(_filled, observations)
-    if (found := jax.tree.map(np.shape, observations)) != wanted:
-        raise ValueError(
-            f"observations have shape {found}, but the saves have {wanted}: one row for each "
-            "time. Use save_fn to observe a part of the state."
-        )
+    message = (
+        "observations have shape {}, but the saves have {}: one row for each time. Use save_fn to "
+        "observe a part of the state."
+    )
+    observations = arrays_like(observations, saves, _filled, message)
     arrays = jax.tree.leaves(observations)
     count = sum(int(np.isfinite(x).sum()) for x in arrays)
     if not count or any(np.isinf(x).any() for x in arrays):

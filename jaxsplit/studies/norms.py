@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._checks import known_name, require_signature
-from .._trees import PyTree
+from ..tracing.trees import PyTree
 
 Norm = Callable[[PyTree, PyTree], float]
 

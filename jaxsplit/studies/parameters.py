@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._trees import PyTree, is_array, is_inexact
+from ..tracing.trees import PyTree, is_array, is_inexact
 
 
 def split_parameters(args: PyTree, names: Iterable[str] | None) -> tuple[PyTree, PyTree]:

@@ -8,12 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .._tracing import double_precision
-from .._trees import PyTree, cast, in_precision, is_array, is_complex, project
-from ..operators.base import Setting
-from ..solver.plan import as_operators
-from ..solver.split import total_field
-from ..solver.state import as_state, settle
+from ..operators.context import Context
+from ..solver import as_operators, as_state, settle, total_field
+from ..tracing.transforms import double_precision
+from ..tracing.trees import (
+    PyTree,
+    cast,
+    from_real_parts,
+    in_precision,
+    is_array,
+    project,
+    promote,
+    real_parts,
+)
 from .ensemble import Ensemble, with_member
 
 _TOLERANCES = 2.3e-14, 2.3e-13  # SciPy's tightest, and a looser one to estimate the error.
@@ -33,7 +40,7 @@ def unsplit_references(
     with double_precision():
         y0 = jax.tree.map(lambda x: in_precision(x, float), as_state(ensemble.y0))
         args = jax.tree.map(_as_a_solve_sees, ensemble.args)
-        y0 = settle(operators, Setting("", y0, args, None, None, False, print))
+        y0 = promote(y0, settle(operators, Context.of(y0, args)))
 
         def each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             """`function(y0, args, *xs)` for each member."""
@@ -44,15 +51,15 @@ def unsplit_references(
             return lambda *xs: (jax.vmap(one) if ensemble.members else one)(ensemble.members, *xs)
 
         states = each(lambda y0, args: y0)()
-        start, unravel = ravel_pytree(jax.tree.map(_real_view, states))
+        start, unravel = ravel_pytree(real_parts(states))
 
         def state(vector: jax.Array) -> PyTree:
-            return jax.tree.map(_from_real_view, states, unravel(vector))
+            return from_real_parts(unravel(vector), states)
 
         @jax.jit
         def slope(t: jax.Array, vector: jax.Array) -> jax.Array:
             field = each(lambda _, args, y: cast(project(total_field(operators, t, y, args), y), y))
-            return ravel_pytree(jax.tree.map(_real_view, field(state(vector))))[0]
+            return ravel_pytree(real_parts(field(state(vector))))[0]
 
         def kept(t: Any, vector: jax.Array) -> PyTree:
             return each(lambda _, args, y: save_fn(t, y, args) if save_fn else y)(state(vector))
@@ -73,14 +80,6 @@ def unsplit_references(
 
 def _as_a_solve_sees(x: Any) -> Any:
     return jnp.asarray(x) if is_array(x) or isinstance(x, float | complex) else x
-
-
-def _real_view(x: jax.Array) -> jax.Array:
-    return jnp.stack([x.real, x.imag]) if is_complex(x) else x
-
-
-def _from_real_view(like: jax.Array, x: jax.Array) -> jax.Array:
-    return jax.lax.complex(x[0], x[1]) if is_complex(like) else x
 
 
 def _dop853(slope: Any, t0: float, times: np.ndarray, start: np.ndarray, rtol: float) -> np.ndarray:

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from .._trees import PyTree
-from ..solver.integration import Integration, Warn, integrate
-from ..solver.plan import Plan
-from ..solver.solution import Solution
+from ..solver import Integration, Plan, Solution, integrate
+from ..tracing.traced import Opaque
+from ..tracing.trees import PyTree
 from .ensemble import Members, with_member
 
 _MOST_PHASES = 8
@@ -22,74 +21,73 @@ _MOST_PHASES = 8
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     parallel: bool
-    counts: tuple[int, ...] | None  # The steps of each lane, if phases can go by them.
     chunk: int
     mesh: Mesh | None
     one_lane: bool  # The result has no axis for lanes.
 
 
-def run_sweep(
-    warn: Warn, plan: Plan, clocks: Any, members: Members, schedule: Schedule
-) -> Solution:
+def run_sweep(plan: Plan, members: Members, schedule: Schedule) -> Solution:
     """A solution with the axes (lane, member), less those that are not wanted."""
 
-    def lanes(clocks: Any, members: Members) -> Solution:
+    def lanes(times: Any, members: Members) -> Solution:
         each = functools.partial(_each_member, plan, members)
-        if schedule.parallel and schedule.counts:
-            return _in_phases(warn, each, clocks, schedule.counts, plan.options.saves + 1)
-        lane = each(lambda plan: integrate(warn, plan))
-        return jax.vmap(lane)(clocks) if schedule.parallel else jax.lax.map(lane, clocks)
+        if plan.layout.phased:
+            return _in_phases(each, times, plan.layout.blocks)
+        lane = each(integrate)
+        return jax.vmap(lane)(times) if schedule.parallel else jax.lax.map(lane, times)
 
     if members:
-        chunked = functools.partial(_in_chunks, functools.partial(lanes, clocks), schedule.chunk)
+        chunked = functools.partial(
+            _in_chunks, functools.partial(lanes, plan.times), schedule.chunk
+        )
         solution = _on_devices(chunked, members, 1, schedule.mesh)
     else:
-        solution = _on_devices(lambda clocks: lanes(clocks, {}), clocks, 0, schedule.mesh)
+        solution = _on_devices(lambda times: lanes(times, {}), plan.times, 0, schedule.mesh)
     return _rows(solution, 0) if schedule.one_lane else solution
 
 
 def _each_member(plan: Plan, members: Members, function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(plan, *more)` as a function of (clock, *more), mapped over the members."""
+    """`function(plan, *more)` as a function of (times, *more), mapped over the members."""
 
-    def one(clock: Any, member: Members, *more: Any) -> Any:
-        y0, args = with_member(plan.y0, plan.args, member)
-        return function(plan._replace(y0=y0, args=args, clock=clock), *more)
+    def one(times: Any, member: Members, *more: Any) -> Any:
+        y0, args = with_member(plan.y0, plan.args.value, member)
+        return function(plan._replace(y0=y0, args=Opaque.of(args), times=times), *more)
 
-    def lane(clock: Any, *more: Any) -> Any:
-        own = functools.partial(one, clock)
+    def lane(times: Any, *more: Any) -> Any:
+        own = functools.partial(one, times)
         return (jax.vmap(own) if members else own)(members, *more)
 
     return lane
 
 
-def phases(ticks: list[int]) -> list[int]:
-    """The ticks at which lanes retire. Lanes within a factor of 1.5 or so retire together."""
-    factor = max(1.5, (max(ticks) / min(ticks)) ** (1 / (_MOST_PHASES - 1)))
+def phases(blocks: list[int]) -> list[int]:
+    """The blocks at which lanes retire. Lanes within a factor of 1.5 or so retire together."""
+    factor = max(1.5, (max(blocks) / min(blocks)) ** (1 / (_MOST_PHASES - 1)))
     ends: list[int] = []
-    for count in sorted(ticks, reverse=True):
+    for count in sorted(blocks, reverse=True):
         if not ends or count * factor < ends[-1]:
             ends.append(count)
     return ends[::-1]
 
 
-def _in_phases(warn: Warn, each: Any, clocks: Any, counts: tuple[int, ...], stops: int) -> Solution:
+def _in_phases(each: Any, times: Any, counts: Any) -> Solution:
     """All lanes side by side. After each phase, those that have finished leave the batch."""
 
     def on_lanes(action: Callable[..., Any], *inputs: Any) -> Any:
-        return jax.vmap(each(lambda plan, *run: action(Integration(warn, plan), *run)))(*inputs)
+        return jax.vmap(each(lambda plan, *carry: action(Integration(plan), *carry)))(*inputs)
 
     order = np.argsort(counts, kind="stable")
-    ticks = [counts[k] + stops for k in order]
-    clocks = _rows(clocks, order)
-    runs, retired, gone, done = on_lanes(Integration.start, clocks), [], 0, 0
-    for end in phases(ticks):
-        resume = functools.partial(Integration.resume, ticks=end - done)
-        runs = on_lanes(resume, _rows(clocks, np.s_[gone:]), runs)
-        leaving = sum(count <= end for count in ticks[gone:])
-        retired.append(_rows(runs, np.s_[:leaving]))
-        runs, gone, done = _rows(runs, np.s_[leaving:]), gone + leaving, end
-    runs = jax.tree.map(lambda *parts: jnp.concatenate(parts), *retired)
-    return _rows(on_lanes(Integration.finish, clocks, runs), np.argsort(order))
+    blocks = [counts[k] for k in order]
+    times = _rows(times, order)
+    carries, retired, gone, done = on_lanes(Integration.start, times), [], 0, 0
+    for end in phases(blocks):
+        advance = functools.partial(Integration.advance, blocks=end - done)
+        carries = on_lanes(advance, _rows(times, np.s_[gone:]), carries)
+        leaving = sum(count <= end for count in blocks[gone:])
+        retired.append(_rows(carries, np.s_[:leaving]))
+        carries, gone, done = _rows(carries, np.s_[leaving:]), gone + leaving, end
+    carries = jax.tree.map(lambda *parts: jnp.concatenate(parts), *retired)
+    return _rows(on_lanes(Integration.finish, times, carries), np.argsort(order))
 
 
 def _in_chunks(function: Callable[[Members], Solution], chunk: int, members: Members) -> Solution:

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._trees import PyTree, is_complex
-from ..solver.problem import Problem
-from ..solver.solution import Solution
-from ..solver.solve import checked
+from ..solver import Problem, Solution, checked
+from ..tracing.trees import PyTree, is_complex
 from . import plots
+from .comparison import compared
 from .parameters import split_parameters
 
 
@@ -71,14 +70,14 @@ def sensitivity(
     chosen, rest = split_parameters(keywords.pop("args", problem.args), parameters)
     throw = keywords.pop("throw", True)
 
-    def compared(changes: PyTree) -> tuple[PyTree, Solution]:
+    def solved(changes: PyTree) -> tuple[PyTree, Solution]:
         moved = jax.tree.map(_moved, chosen, changes)
         solution = problem.solve(args=eqx.combine(moved, rest), throw=False, **keywords)
-        return solution.y if solution.ts is None else solution.ys, solution
+        return compared(solution), solution
 
     zeros = jax.tree.map(lambda x: jnp.zeros_like(x.real), chosen)
-    jacobian, solution = jax.jacfwd(compared, has_aux=True)(zeros)
-    outputs = jax.tree.structure(solution.y if solution.ts is None else solution.ys)
+    jacobian, solution = jax.jacfwd(solved, has_aux=True)(zeros)
+    outputs = jax.tree.structure(compared(solution))
     derivatives = jax.tree.transpose(outputs, jax.tree.structure(chosen), jacobian)
     return Sensitivity(derivatives, checked(solution, None) if throw else solution)
 

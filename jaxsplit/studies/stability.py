@@ -7,7 +7,7 @@ import numpy as np
 
 from ..methods.catalogue import as_method
 from ..methods.method import Method
-from ..operators.tableau import as_tableau, cheapest_name, stability_polynomial
+from ..numerics.tableau import as_tableau, cheapest_name, stability_polynomial
 from . import plots
 
 

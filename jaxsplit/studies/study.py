@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._display import html_table, text_table
-from .._trees import PyTree
+from ..tracing.trees import PyTree
 from . import plots
 
 

@@ -1,25 +1,33 @@
 """Many solves in one compiled program."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._checks import known_name, whole_number
-from .._tracing import is_traced
-from .._trees import PyTree, nbytes
-from ..solver.memory import require_room
-from ..solver.plan import Plan, make_plan, require_one_control
-from ..solver.problem import Problem
-from ..solver.solution import Solution
-from ..solver.solve import checked, run_plan
-from ..solver.times import namespace
+from ..solver import (
+    Call,
+    Lanes,
+    Problem,
+    Program,
+    Solution,
+    as_state,
+    checked,
+    make_plan,
+    program_for,
+    require_one_control,
+)
+from ..tracing.cache import compiled
+from ..tracing.devices import as_tuning
+from ..tracing.transforms import is_traced
+from ..tracing.trees import PyTree, nbytes
 from .ensemble import make_ensemble
 from .schedule import Schedule, run_sweep
 
-# The bytes of state in a chunk: a CPU is fastest within its cache, an accelerator when full.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**17, 2**26
+# The bytes of state in a chunk: a CPU is fastest within its cache, a GPU when full.
+_CHUNK = {"cpu": 2**17, "gpu": 2**26}
+_SCHEDULE = {"cpu": "sequential", "gpu": "parallel"}
 
 
 def sweep(
@@ -45,8 +53,8 @@ def sweep(
         steps, dt, rtol: Exactly one, as a list or a single value.
         y0, args: Replacements for the problem's own. Arrays with an extra leading axis make an
             ensemble. A dict of `args` needs only the keys that change.
-        schedule: "sequential" runs step sizes in turn, and is the default on a CPU. "parallel"
-            runs them side by side and retires finished ones in phases.
+        schedule: "sequential" runs step sizes in turn, the default if tuned for a CPU.
+            "parallel" runs them side by side and retires finished ones in phases.
         chunk: The most members in flight on a device. By default it follows the state's size.
         mesh: Devices to share the ensemble over, or the step sizes if there is no ensemble.
         throw: Whether to raise if a lane fails.
@@ -56,47 +64,43 @@ def sweep(
     >>> js.sweep(problem, steps=[10, 20], args={"k": jnp.array([1.0, 2.0, 3.0])}).y.shape
     (2, 3)
     """
-    controls = {"steps": steps, "dt": dt, "rtol": rtol}
-    control = require_one_control(**controls)
-    values, one_lane = listed_values(control, controls[control])
-    ensemble = make_ensemble(problem, y0, args)
-    t_span = keywords.pop("t_span", problem.t_span)
-    plans, counts = zip(
-        *(
-            make_plan(
-                problem.operators,
-                t_span,
-                ensemble.y0,
-                args=ensemble.args,
-                **{control: x},
-                **keywords,
-            )
-            for x in values
-        ),
-        strict=True,
-    )
-    plan = _covering(plans)
-    clocks = jax.tree.map(lambda *xs: namespace(xs).stack(xs), *(p.clock for p in plans))
+    keywords |= {"steps": steps, "dt": dt, "rtol": rtol, "y0": y0, "args": args}
+    call, program = sweep_program(problem, schedule=schedule, chunk=chunk, mesh=mesh, **keywords)
+    return checked(program(), call) if throw else program()
 
-    platform = _platform(mesh)
-    if schedule is None:
-        schedule = "sequential" if platform == "cpu" else "parallel"
-    parallel = known_name("schedule", schedule, ["sequential", "parallel"]) == "parallel"
-    parallel = parallel and len(plans) > 1
+
+def sweep_program(
+    problem: Problem,
+    *,
+    y0: PyTree = None,
+    args: PyTree = None,
+    schedule: str | None = None,
+    chunk: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    **keywords: Any,
+) -> tuple[Call, Program]:
+    """The call that `sweep` makes, and its compiled program."""
+    control = require_one_control(**{name: keywords.get(name) for name in ("steps", "dt", "rtol")})
+    values, one_lane = listed_values(control, keywords[control])
+    y0, args, members = make_ensemble(problem, y0, args)
+    if not isinstance(mesh, jax.sharding.Mesh | None):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
+    tune_for = as_tuning(keywords.get("tune_for"), mesh)
+    schedule = known_name("schedule", schedule or _SCHEDULE[tune_for], _SCHEDULE.values())
+    parallel = schedule == "parallel" and len(values) > 1
     if chunk is None:
-        room = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
-        chunk = max(1, room // max(1, nbytes(plan.y0) * (len(plans) if parallel else 1)))
-    size = max(map(len, ensemble.members.values()), default=1)
-    if plan.options.saves and plan.save_fn is None:
-        require_room(plan.options.saves * len(plans) * size, nbytes(plan.y0))
-    # Phases need each lane's length, and the same lanes on each device.
-    phased = parallel and rtol is None and not is_traced([clocks.total, clocks.status])
-    phased = phased and (mesh is None or bool(ensemble.members))
-    layout = Schedule(
-        parallel, counts if phased else None, whole_number("chunk", chunk), mesh, one_lane
+        size = nbytes(as_state(y0)) * (len(values) if parallel else 1)
+        chunk = max(1, _CHUNK[tune_for] // max(1, size))
+    shares = Schedule(parallel, whole_number("chunk", chunk), mesh, one_lane)
+    # Lanes can retire in phases only if each device has the same ones.
+    side_by_side = parallel and (mesh is None or bool(members))
+    lanes = Lanes(side_by_side, max(map(len, members.values()), default=1))
+
+    keywords = {"t_span": problem.t_span, **keywords, control: values, "tune_for": tune_for}
+    call = Call(problem.operators, y0=y0, args=args, **keywords)
+    return call, program_for(
+        call, lambda call: compiled(run_sweep, make_plan(call, lanes), members, shares)
     )
-    solution = run_plan(run_sweep, plan, clocks, ensemble.members, layout)
-    return checked(solution, plan) if throw else solution
 
 
 def listed_values(name: str, values: Any) -> tuple[list[Any], bool]:
@@ -108,23 +112,3 @@ def listed_values(name: str, values: Any) -> tuple[list[Any], bool]:
     if isinstance(values, jax.Array) and not is_traced(values):
         values = jax.device_get(values)
     return list(values), False
-
-
-def _covering(plans: tuple[Plan, ...]) -> Plan:
-    """A plan with room for every lane. Lanes bring their own clocks."""
-    bounds = [plan.options.bound for plan in plans]
-    options = dataclasses.replace(
-        plans[0].options,
-        saves=max(plan.options.saves for plan in plans),
-        bound=None if None in bounds else max(bound or 0 for bound in bounds),
-        in_batch=True,
-    )
-    return plans[0]._replace(options=options)
-
-
-def _platform(mesh: Any) -> str:
-    if mesh is None:
-        return jax.default_backend()
-    if not isinstance(mesh, jax.sharding.Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
-    return mesh.devices.flat[0].platform

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
-from jaxsplit.operators.structure import structure
-from jaxsplit.operators.tableau import named_tableau
+from jaxsplit.numerics.tableau import named_tableau
+from jaxsplit.tracing.structure import structure
 from tests.support import decay, forcing, gap, order_of, truth
 
 ORDERS = {"euler": 1, "heun": 2, "rk3": 3, "rk4": 4, "rk5": 5, "rk6": 6, "rk8": 8}

@@ -1,6 +1,5 @@
 import dataclasses
 import re
-import types
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,6 @@ from tests.support import FORCED, RICCATI, decay, gap
 
 pytestmark = pytest.mark.quick_compile
 SAVES = {"method": "clt2", "save_at": [0.21, 0.5]}
-RATE = 1.0
 
 
 @pytest.mark.parametrize(
@@ -60,75 +58,6 @@ def test_new_values_do_not_recompile(control, compilations):
     compilations.clear()
     sol = problem.solve(t_span=(0.1, 1.7), y0=2, args={"a": 0.2}, **{name: second}, save_at=[0.7])
     assert not compilations and gap(sol.y, 2 * np.exp(-0.8 * 1.6)) < 1e-2
-
-
-def test_a_changed_global_or_closure_is_never_stale(monkeypatch):
-    box, table, array = types.SimpleNamespace(k=1.0), {"k": 1.0}, np.ones(1)
-
-    def helper(y):
-        return RATE * y
-
-    flow = js.Exact(lambda t, h, y, args: helper(y) * box.k * table["k"] * array[0])
-
-    def run():
-        return js.solve([flow], (0, 1), 1.0, steps=1).y
-
-    assert run() == 1
-    monkeypatch.setitem(globals(), "RATE", 2.0)
-    assert run() == 2
-    box.k = 3.0
-    assert run() == 6
-    table["k"] = 5.0
-    assert run() == 30
-    array[0] = 7.0
-    assert run() == 210
-
-
-class Scaling(js.Operator):
-    def flow(self, t, h, y, args, prepared):
-        return RATE * y
-
-
-@dataclasses.dataclass(slots=True)
-class Model:
-    k: float = 1.0
-
-    def rate(self):
-        return RATE * self.k
-
-    def __call__(self, t, h, y, args):
-        return self.rate() * y
-
-
-def test_methods_slots_and_a_written_dict_are_never_stale(monkeypatch):
-    model, table = Model(), {"k": 1.0}
-
-    def flow(t, h, y, args):
-        table["calls"] = table.get("calls", 0) + 1
-        return table["k"] * y
-
-    def run():
-        operators = Scaling(), js.Exact(model), js.Exact(flow)
-        return [js.solve([operator], (0, 1), 1.0, steps=1).y for operator in operators]
-
-    assert run() == [1, 1, 1]
-    monkeypatch.setitem(globals(), "RATE", 2.0)
-    assert run() == [2, 2, 1]
-    model.k = table["k"] = 3.0
-    assert run() == [2, 6, 3]
-
-
-def test_what_an_operator_writes_does_not_recompile():
-    calls = []
-
-    def counting(t, y, args):
-        calls.append(1)
-        return -y
-
-    js.solve([counting], (0, 1), 1.0, steps=2)
-    calls.clear()
-    js.solve([counting], (0, 2), 3.0, steps=2)
-    assert not calls
 
 
 def test_whole_numbers_and_text_in_args_are_static():

@@ -1,0 +1,1 @@
+"""Functions of arrays that operators use: Runge-Kutta steps, exponentials and transforms."""

@@ -1,0 +1,73 @@
+"""A matrix exponential that stays accurate for very stiff matrices.
+
+`jax.scipy.linalg.expm` gives NaN at large norms. Letting it square more often is no cure: the
+scaled exponential of a slow mode is 1 plus almost nothing, and its digits are rounded away. So
+the squaring here works on exp(A) - I for as long as any mode is near 1.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..tracing.transforms import any_lane
+from ..tracing.trees import scale
+
+_RADIUS = 0.3  # The series below is exact to double precision within this norm.
+_GROUP = 8  # Squarings run in 8 groups of 8, so that a gradient stores 16 matrices at most.
+# Up to this many rows, a GPU runs all the squarings, masked, and does not wait to skip any.
+# A larger product costs more than a wait.
+_SMALL = 256
+
+
+@functools.partial(jax.jit, static_argnames="tune_for", inline=True)
+def expm(matrix: jax.Array, tune_for: str) -> jax.Array:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    squarings = jnp.maximum(0, jnp.ceil(jnp.log2(_norm(matrix) / _RADIUS)))
+
+    def square(carry: tuple[jax.Array, jax.Array, jax.Array]) -> Any:
+        value, less_identity, left = carry
+        decayed = less_identity & (_norm(value + identity) < 0.5)
+        value, less_identity = jnp.where(decayed, value + identity, value), less_identity & ~decayed
+        factor = jnp.where(left > 0, value, 0)  # A spare squaring must not overflow in a gradient.
+        squared = _product(factor, factor) + jnp.where(less_identity, 2 * value, 0)
+        return jnp.where(left > 0, squared, value), less_identity, left - 1
+
+    def while_needed(function: Any) -> Any:
+        def step(_: Any, carry: Any) -> Any:
+            if tune_for == "gpu" and len(matrix) <= _SMALL:
+                return function(carry)
+            return jax.lax.cond(any_lane(carry[2] > 0), function, lambda same: same, carry)
+
+        return lambda carry: jax.lax.fori_loop(0, _GROUP, jax.checkpoint(step), carry)
+
+    small = scale(jnp.ldexp(jnp.ones_like(squarings), -squarings.astype(int)), matrix)
+    start = _series(small, identity), squarings >= 0, squarings
+    value, less_identity, left = while_needed(while_needed(square))(start)
+    return jnp.where(left > 0, jnp.nan, jnp.where(less_identity, value + identity, value))
+
+
+def _series(a: jax.Array, identity: jax.Array) -> jax.Array:
+    """exp(a) - I through degree 12, by Horner's rule in a^3."""
+    a2 = _product(a, a)
+    a3 = _product(a2, a)
+
+    def block(k: int) -> jax.Array:
+        c = [1 / math.factorial(k + i) for i in range(3)]
+        return (c[0] if k else 0.0) * identity + c[1] * a + c[2] * a2
+
+    total = block(9) + a3 / math.factorial(12)
+    for k in (6, 3, 0):
+        total = block(k) + _product(a3, total)
+    return total
+
+
+def _product(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _norm(a: jax.Array) -> jax.Array:
+    a = jax.lax.stop_gradient(a)
+    return (jnp.abs(a.real) + jnp.abs(a.imag)).sum(axis=0).max()

@@ -1,0 +1,94 @@
+"""The arguments of a solve, and the checks that need no trace."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from .._checks import require_signature, whole_number
+from ..methods.catalogue import as_method
+from ..operators.base import Operator
+from ..operators.field import as_operator, check_subsolver
+from ..tracing.devices import as_tuning
+from ..tracing.trees import PyTree
+from .state import as_state, warn_if_truncated
+from .times.grid import MOST_STEPS
+
+
+class Call(NamedTuple):
+    """See `solve`."""
+
+    operators: Any
+    t_span: Any
+    y0: PyTree
+    method: Any = "strang"
+    steps: Any = None
+    dt: Any = None
+    rtol: Any = None
+    atol: Any = None
+    args: PyTree = None
+    subsolver: Any = None
+    save_at: Any = None
+    save_fn: Callable[..., PyTree] | None = None
+    after_step: Callable[..., PyTree] | None = None
+    max_steps: int | None = None
+    checkpoint: int | None = None
+    progress: bool = False
+    tune_for: Any = None
+
+    @property
+    def control(self) -> str:
+        """Which of steps, dt and rtol is given."""
+        return require_one_control(steps=self.steps, dt=self.dt, rtol=self.rtol)
+
+    def checked(self) -> "Call":
+        """The same call with `Operator`s, a `Method`, floating arrays in `y0` and a tuning."""
+        operators, max_steps, checkpoint = as_operators(self.operators), None, None
+        method = as_method(self.method, len(operators))
+        if self.control != "rtol" and self.atol is not None:
+            raise ValueError("atol applies to adaptive steps only. Give rtol too, or leave it out.")
+        check_subsolver(self.subsolver)
+        self._check_callbacks()
+        if self.max_steps is not None:
+            max_steps = min(whole_number("max_steps", self.max_steps), MOST_STEPS)
+        if self.checkpoint is not None:
+            checkpoint = whole_number("checkpoint", self.checkpoint, least=0)
+        warn_if_truncated((self.y0, self.args, operators))
+        return self._replace(
+            operators=operators,
+            y0=as_state(self.y0),
+            method=method,
+            max_steps=max_steps,
+            checkpoint=checkpoint,
+            tune_for=as_tuning(self.tune_for),
+        )
+
+    def _check_callbacks(self) -> None:
+        if isinstance(self.save_at, str) and self.save_at != "steps":
+            raise ValueError(f"save_at must be a list of times or 'steps', got {self.save_at!r}.")
+        if self.save_fn is not None and self.save_at is None:
+            raise ValueError("save_fn needs save_at: a list of times, or 'steps'.")
+        for name, function in ("save_fn", self.save_fn), ("after_step", self.after_step):
+            if function is not None:
+                require_signature(name, function, "t, y, args")
+
+
+def as_operators(operators: Sequence[Any]) -> tuple[Operator, ...]:
+    if not isinstance(operators, list | tuple):
+        raise TypeError(f"operators must be a list, got {operators!r}. Write [operator] for one.")
+    if not operators:
+        raise ValueError("There are no operators. Give at least one function f(t, y, args).")
+    for k, operator in enumerate(operators):
+        if not (callable(operator) or isinstance(operator, Operator)):
+            raise TypeError(
+                f"operator {k + 1} must be a function f(t, y, args) or an operator such as "
+                f"js.Linear(matrix), got {type(operator).__name__}."
+            )
+    return tuple(map(as_operator, operators))
+
+
+def require_one_control(**controls: Any) -> str:
+    given = [name for name, value in controls.items() if value is not None]
+    if len(given) != 1:
+        raise ValueError(
+            f"Give exactly one of steps, dt and rtol; got {' and '.join(given) or 'none'}."
+        )
+    return given[0]

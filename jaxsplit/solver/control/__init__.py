@@ -1,0 +1,1 @@
+"""Controllers, which choose each step and reach each save."""

@@ -1,0 +1,125 @@
+"""What the time loop needs from a way of stepping, and what the two ways share."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._status import Status, status_unless
+from ...tracing.control import when
+from ...tracing.derivatives import frozen_unless, hoisted
+from ...tracing.trees import PyTree, all_finite, cast, nan_like, select
+from ..plan import Plan
+from ..times.span import latest_start
+
+ZERO = np.int32(0)
+
+
+class State(NamedTuple):
+    y: PyTree
+    steps: Any  # Accepted steps.
+    status: Any
+    control: Any  # Whatever else the controller keeps.
+
+
+class Saved(NamedTuple):
+    state: State
+    row: Any  # The (time, value) to save, or None in a solve without saves.
+    good: Any
+
+
+class Mode(NamedTuple):
+    """How a loop wants work that only some stops need."""
+
+    branch: bool  # Skipped by a branch, and not masked.
+    differentiated: bool
+
+    def when(self, condition: Any, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+        if self.differentiated:
+            compute = frozen_unless(condition, hoisted(compute))
+        return when(condition, compute, otherwise, self.branch)
+
+
+class Controller(abc.ABC):
+    """A solve as a list of stops: each save, and then the end.
+
+    For each stop j the loop calls `step` while any steps are `remaining`, and then `save`.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.splitting, self.args = plan, plan.splitting, plan.args.value
+        self.saves = plan.layout.saves
+
+    @abc.abstractmethod
+    def start(self) -> State: ...
+
+    @abc.abstractmethod
+    def remaining(self, state: State, j: jax.Array) -> jax.Array:
+        """How many steps are sure to come before stop j."""
+
+    @abc.abstractmethod
+    def step(self, state: State, j: jax.Array) -> State: ...
+
+    @abc.abstractmethod
+    def save(self, state: State, j: jax.Array, mode: Mode) -> Saved:
+        """Reach stop j from the nearest step."""
+
+    @abc.abstractmethod
+    def fraction(self, state: State) -> jax.Array:
+        """How much of the span is done."""
+
+    @abc.abstractmethod
+    def ending(self, state: State) -> tuple[jax.Array, Any]:
+        """The last good time, and the number of rejected steps."""
+
+    def first_state(self, control: Any) -> State:
+        y0, status = self.plan.y0, self.plan.times.status
+        status = jnp.where(all_finite(y0), status, Status.INVALID_INPUT.value)
+        return State(y0, ZERO, status, control)
+
+    def step_start(self, t: jax.Array, h: jax.Array) -> jax.Array:
+        return latest_start(t, h, self.plan.times.t0, self.plan.times.t1)
+
+    def after_step(self, t: jax.Array, y: PyTree) -> PyTree:
+        function = self.plan.after_step
+        return y if function is None else cast(function(t, y, self.args), y)
+
+    def side_step(
+        self, needed: Any, t: jax.Array, h: jax.Array, y: PyTree, mode: Mode
+    ) -> tuple[PyTree, Any]:
+        """A step that leaves the trajectory, and its status. It has a derivative even if h is 0."""
+
+        def step() -> tuple[PyTree, Any]:
+            prepared = self.splitting.prepare(h, y, self.args)
+            inputs = self.step_start(t, h), h, y, self.args, prepared
+            return with_code(*self.splitting.flow_with_status(*inputs))
+
+        return mode.when(needed, step, (y, ZERO))
+
+    def arrive(
+        self, state: State, j: jax.Array, t: jax.Array, y: PyTree, status: Any, exists: Any
+    ) -> Saved:
+        """What `save` returns once it has `y` at stop j. Stops that only pad do not `exist`."""
+        status = next_status(state.status, status, y)
+        state = state._replace(y=select(j == self.saves, y, state.y), status=status)
+        good = (status == 0) & exists
+        if not self.saves:
+            return Saved(state, None, good)
+        value = y if self.plan.save_fn is None else self.plan.save_fn(t, y, self.args)
+        row = jax.tree.map(jnp.asarray, (t, value))
+        return Saved(state, select(good, row, nan_like(row)), good)
+
+
+def with_code(y: PyTree, status: Any) -> tuple[PyTree, Any]:
+    """The result of a flow, with a code even if it cannot fail."""
+    return y, ZERO if status is None else status
+
+
+def next_status(status: Any, of_flows: Any, y: PyTree) -> jax.Array:
+    """The status of a solve after a step gave `y`. The first failure stands."""
+    found = status_unless(all_finite(y), Status.NON_FINITE)
+    found = found if of_flows is None else jnp.where(of_flows != 0, of_flows, found)
+    return jnp.where(status != 0, status, found)

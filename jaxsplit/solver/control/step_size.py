@@ -1,0 +1,40 @@
+"""From an error estimate to the next step size."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from ...tracing.trees import PyTree, real_dtype
+
+AIM = 0.4  # Steps aim at this share of the tolerance.
+
+
+def error_ratio(
+    error: PyTree, y: PyTree, y_new: PyTree, rtol: jax.Array, atol: jax.Array
+) -> jax.Array:
+    """The root mean square of `error` over its tolerance. A step is accepted at 1 or less."""
+    dtype = real_dtype(y)
+    total, count = jnp.zeros((), dtype), 0
+    for leaves in zip(*map(jax.tree.leaves, (error, y, y_new)), strict=True):
+        gap, old, new = (jnp.abs(x).astype(dtype) for x in leaves)
+        share = jnp.where(gap == 0, 0, gap / (atol + rtol * jnp.maximum(old, new)))
+        total += jnp.sum(jnp.where(jnp.isfinite(new), share, jnp.nan) ** 2)
+        count += gap.size
+    return jnp.sqrt(total / count)
+
+
+def first_step(rtol: jax.Array, order: int) -> jax.Array:
+    """A cautious fraction of the span. No round number, which could match a forcing's period."""
+    return rtol ** (1 / (order + 1)) / (50 * math.pi)
+
+
+def step_factor(ratio: jax.Array, previous: jax.Array, order: int, sticky: bool) -> jax.Array:
+    """A PI controller. `sticky` keeps a step that is good enough, to reuse what it prepared."""
+    now = jnp.log(jnp.maximum(ratio, 1e-10) / AIM) / (order + 1)
+    before = jnp.log(jnp.maximum(previous, 1e-4) / AIM) / (order + 1)
+    accepted = jnp.clip(jnp.exp(0.4 * before - 0.7 * now), 0.2, math.exp(1.6))
+    if sticky:
+        accepted = jnp.where((ratio < 0.8) & (accepted < 1.15), 1.0, accepted)
+    rejected = jnp.where(jnp.isfinite(ratio), jnp.clip(jnp.exp(-now), 0.1, 0.9), 0.25)
+    return jnp.where(ratio <= 1, accepted, rejected)

@@ -1,0 +1,1 @@
+"""The time loop, from a plan to a solution."""

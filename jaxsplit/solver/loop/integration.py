@@ -1,0 +1,125 @@
+"""From a plan to a solution, inside `jit`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+
+from ...tracing.derivatives import (
+    differentiated_as,
+    forward_only,
+    hoisted,
+    with_infinite_derivative,
+)
+from ...tracing.sharding import with_automatic_sharding
+from ...tracing.traced import Captured
+from ...tracing.transforms import any_lane, vary_like
+from ...tracing.trees import nan_like, select
+from ..control.adaptive import Adaptive
+from ..control.controller import ZERO, Controller, Mode
+from ..control.fixed import Fixed
+from ..plan import Plan
+from ..solution import Solution
+from ..times.grid import Grid
+from ..times.layout import STEPS_A_WAIT
+from .loops import Carry, Loop, Moves
+from .progress import Progress
+
+
+def integrate(plan: Plan) -> Solution:
+    def solve(plan: Plan) -> Solution:
+        integration = Integration(plan)
+        return integration.finish(integration.advance(integration.start()))
+
+    return with_automatic_sharding(solve, plan, _specs)
+
+
+class Integration:
+    """A solve that can run to its end at once, or some blocks at a time."""
+
+    def __init__(self, plan: Plan) -> None:
+        leaves, structure = jax.tree.flatten(plan.y0)
+        pairs = zip(leaves, plan.options.dtypes, strict=True)
+        plan = plan._replace(y0=jax.tree.unflatten(structure, [x.astype(d) for x, d in pairs]))
+        self.plan = plan = vary_like(plan, plan, skip=lambda x: isinstance(x, Captured))
+        times = plan.times
+        self.controller: Controller = (
+            Fixed(plan, times) if isinstance(times, Grid) else Adaptive(plan, times)
+        )
+        self.progress = Progress() if plan.options.progress else None
+
+    def start(self) -> Carry:
+        plan, saved = self.plan, None
+        if saves := plan.layout.saves:
+            keep = plan.save_fn or (lambda t, y, args: y)
+            row = jax.eval_shape(
+                lambda t, y: (t, keep(t, y, plan.args.value)), plan.times.t0, plan.y0
+            )
+            saved = nan_like(jax.tree.map(lambda x: jnp.zeros((saves, *x.shape), x.dtype), row))
+        return vary_like(Carry(self.controller.start(), ZERO, saved), plan)
+
+    def advance(self, carry: Carry, blocks: int | None = None) -> Carry:
+        """To the end, or by this many blocks. A derivative has a loop of its own."""
+        layout = self.plan.layout
+        count = blocks or (max(layout.blocks) if layout.blocks else None)
+        forward_count = count if layout.forward_in_blocks else None
+        forward, moves = self._loop(forward_count, differentiated=False)
+
+        def run(loop: Loop, count: int | None, moves: Moves, carry: Carry) -> Carry:
+            return loop.in_blocks(moves, carry, count) if count else loop.to_the_end(moves, carry)
+
+        if not self.plan.options.transformed:
+            return run(forward, forward_count, moves, carry)
+        backward, other_moves = self._loop(count, differentiated=True)
+
+        def fast(moves: Moves, _: Moves, carry: Carry) -> Carry:
+            return run(forward, forward_count, moves, carry)
+
+        def slow(_: Moves, moves: Moves, carry: Carry) -> Carry:
+            result = run(backward, count, moves, carry)
+            return result if count else forward_only(result)
+
+        # A custom derivative needs all that the moves close over as its arguments.
+        hoist = functools.cache(
+            lambda move, arity: move and hoisted(move, *(carry.state, carry.stop)[:arity])
+        )
+        both = (Moves(*map(hoist, own, (2, 2, 2, 2, 1))) for own in (moves, other_moves))
+        return differentiated_as(fast, slow)(*both, carry)
+
+    def finish(self, carry: Carry) -> Solution:
+        state, options, times = carry.state, self.plan.options, self.plan.times.save_times
+        ok = state.status == 0
+        if self.progress:
+            self.progress.close(jnp.where(ok, 1, self.controller.fraction(state)))
+        t, rejected = self.controller.ending(state)
+        y, (ts, ys) = select(ok, state.y, nan_like(state.y)), carry.saved or (None, None)
+        if options.transformed and not options.in_sweep:
+            # A gradient that uses what a lone failed solve lost must not be silently zero.
+            failed = ~any_lane(ok)
+            y = with_infinite_derivative(y, failed, state.y)
+            if ts is not None:
+                ys = with_infinite_derivative(ys, failed & jnp.isnan(ts), state.y)
+        ts = ts if times is None else times
+        return Solution(y, t, ys, ts, state.steps, jnp.asarray(rejected), ok, state.status)
+
+    def _loop(self, blocks: int | None, differentiated: bool) -> tuple[Loop, Moves]:
+        controller, layout, options = self.controller, self.plan.layout, self.plan.options
+        gpu = options.tune_for == "gpu"
+        mode = Mode(branch=not (gpu and blocks), differentiated=differentiated)
+        fixed, steps = isinstance(controller, Fixed), None
+        if isinstance(controller, Fixed) and gpu and not differentiated:
+            steps = functools.partial(controller.steps, layout.width if blocks else STEPS_A_WAIT)
+        loop = Loop(layout, mode, gpu, fixed, options.checkpoint, self.progress)
+        save = functools.partial(controller.save, mode=mode)
+        return loop, Moves(controller.remaining, controller.step, steps, save, controller.fraction)
+
+
+def _specs(plan: Plan) -> Any:
+    """The final state and its saves are sharded as `y0` is."""
+    whole: Any = PartitionSpec()
+    y = jax.tree.map(lambda x: jax.typeof(x).sharding.spec, plan.y0)
+    ys = whole if plan.save_fn else jax.tree.map(lambda spec: PartitionSpec(None, *spec), y)
+    ys, ts = (ys, whole) if plan.layout.saves else (None, None)
+    return Solution(y, whole, ys, ts, *[whole] * 4)

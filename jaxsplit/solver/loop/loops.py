@@ -1,0 +1,151 @@
+"""The two loops that drive a controller: one of any length, and one whose length is fixed."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...tracing.control import checkpointed, in_groups, repeat, when
+from ...tracing.derivatives import frozen, frozen_unless, with_derivative_of
+from ...tracing.transforms import any_lane, vary_like
+from ...tracing.trees import PyTree, nbytes
+from ..control.controller import Mode, Saved, State
+from ..times.layout import STEPS_A_WAIT, Layout
+from .progress import Progress
+
+_STEP_CHECKPOINT_BYTES = 2**24
+
+
+class Moves(NamedTuple):
+    """The methods of a `Controller` that a loop calls."""
+
+    remaining: Callable[[State, Any], jax.Array]
+    step: Callable[[State, Any], State]
+    steps: Callable[[State, Any], State] | None  # A block's steps at once, if that is faster.
+    save: Callable[[State, Any], Saved]
+    fraction: Callable[[State], jax.Array]
+
+
+class Carry(NamedTuple):
+    state: State
+    stop: Any  # The next stop.
+    saved: Any  # (times, values) with one row for each save, or None.
+
+
+class Loop(NamedTuple):
+    layout: Layout
+    mode: Mode
+    gpu: bool
+    fixed: bool  # The steps are not adaptive.
+    checkpoint: int | None
+    progress: Progress | None
+
+    def to_the_end(self, moves: Moves, carry: Carry) -> Carry:
+        """For each stop, a `while_loop` of steps. A GPU waits at each of its trips."""
+        saves = self.layout.saves
+
+        def reach(j: Any, carry: Carry) -> Carry:
+            j, state = vary_like(j, carry.stop), carry.state
+
+            def run(step: Any, size: int, state: State) -> State:
+                body = self._reporting(lambda state: step(state, j), moves.fraction)
+                return jax.lax.while_loop(lambda s: self._goes_on(moves, s, j, size), body, state)
+
+            if moves.steps:
+                state = run(moves.steps, STEPS_A_WAIT, state)
+            state, row, _ = moves.save(run(moves.step, 1, state), j)
+            return Carry(state, j + 1, _write_row(carry.saved, j, row, j < saves))
+
+        first = jnp.int32(0)
+        return (
+            jax.lax.fori_loop(first, np.int32(saves + 1), reach, carry)
+            if saves
+            else reach(first, carry)
+        )
+
+    def in_blocks(self, moves: Moves, carry: Carry, count: int) -> Carry:
+        """A scan of `count` blocks. Spare steps are skipped on a CPU, and masked on a GPU."""
+        saves, width = self.layout.saves, self.layout.width
+        spans = self._checkpoint_spans(count * width, nbytes(carry.state))
+
+        def step(j: jax.Array, state: State) -> State:
+            def move(step: Any, state: State) -> Saved:
+                new = step(state, j)
+                return Saved(new, None, new.steps > state.steps)
+
+            return self._only_if(
+                self._goes_on(moves, state, j), move, moves.step, state, None
+            ).state
+
+        def block(carry: Carry) -> Carry:
+            j = jnp.minimum(carry.stop, saves)
+            if moves.steps:
+                state = moves.steps(carry.state, j)
+            else:
+                state = repeat(*in_groups(functools.partial(step, j), width, 1, spans), carry.state)
+            there = (carry.stop <= saves) & ~self._goes_on(moves, state, j)
+            blank = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), carry.saved)
+            state, row, _ = self._only_if(there, lambda f, s: f(s, j), moves.save, state, blank)
+            saved = _write_row(carry.saved, j, row, there & (j < saves))
+            return Carry(state, carry.stop + there.astype(np.int32), saved)
+
+        # Under a mere bound most blocks may be spare, so a GPU skips them too, in groups. Reverse
+        # mode tests each group three times.
+        busy = None if self.gpu and self.layout.counted else lambda carry: carry.stop <= saves
+        least = STEPS_A_WAIT * (4 if self.mode.differentiated and self.fixed else 1) * self.gpu
+        body, count = in_groups(block, count, width, spans + [least] * bool(busy), busy, least)
+        return repeat(
+            self._reporting(body, lambda carry: moves.fraction(carry.state)), count, carry
+        )
+
+    def _goes_on(self, moves: Moves, state: State, j: jax.Array, least: int = 1) -> jax.Array:
+        wanted = moves.remaining(state, j) >= least
+        return wanted & any_lane(state.status == 0) if self.mode.branch else wanted
+
+    def _only_if(self, wanted: Any, call: Any, move: Any, state: State, blank: PyTree) -> Saved:
+        """`call(move, state)` in the lanes that want it, with a derivative only where it succeeds.
+
+        The value comes first, without a derivative. The derivative comes from a second call whose
+        inputs are masked, and whose own value is never used.
+        """
+        branch, idle = self.mode.branch, Saved(state, *vary_like((blank, np.False_), state))
+        if not self.mode.differentiated:
+            return when(wanted, lambda: call(move, state), idle, branch)
+        new = when(wanted, lambda: call(*frozen((move, state))), frozen(idle), branch)
+
+        def again(move: Any, idle: Saved, good: jax.Array) -> Saved:
+            return when(good, lambda: call(*frozen_unless(good, (move, idle.state))), idle, branch)
+
+        source = again if self.checkpoint == 0 else checkpointed(again)
+        return with_derivative_of(new, source(move, idle, new.good))
+
+    def _checkpoint_spans(self, steps: int, size: int) -> list[int]:
+        """With k levels of checkpointing, reverse mode keeps about k * steps^(1 / k) states."""
+        levels = self.checkpoint
+        if levels is None:
+            levels = 1 if steps * size <= _STEP_CHECKPOINT_BYTES else 2
+        levels = max(1, min(levels, steps.bit_length())) if self.mode.differentiated else 1
+        span = math.ceil(steps ** (1 / levels) - 1e-9)
+        return [span**k for k in range(1, levels)]
+
+    def _reporting(self, body: Callable[[Any], Any], fraction: Any) -> Callable[[Any], Any]:
+        def reporting(carry: Any) -> Any:
+            new = body(carry)
+            if self.progress:
+                self.progress.update(fraction(carry), fraction(new))
+            return new
+
+        return reporting
+
+
+def _write_row(rows: PyTree, j: jax.Array, row: PyTree, wanted: jax.Array) -> PyTree:
+    def write(table: jax.Array, new: jax.Array) -> jax.Array:
+        place = jnp.minimum(j, len(table) - 1)
+        old = jax.lax.dynamic_index_in_dim(table, place, keepdims=False)
+        return jax.lax.dynamic_update_index_in_dim(table, jnp.where(wanted, new, old), place, 0)
+
+    return jax.tree.map(write, rows, row)

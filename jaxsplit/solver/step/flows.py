@@ -1,0 +1,136 @@
+"""The flows of a step as constants, and the shape of the loop over them."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._status import Status, worst
+from ...methods.method import Method
+from ...tracing.control import checkpointed, scan_flows
+from ...tracing.structure import structure
+from ...tracing.transforms import is_traced, vary_like
+from ...tracing.trees import PyTree
+
+# The most flows that are written out, which costs compile time.
+_POINTWISE, _ON_A_GPU = 20, 12
+
+
+class Flow(NamedTuple):
+    """The constants of a flow, or of several along the first axis."""
+
+    offset: Any  # The operator's own clock at the start, in steps.
+    size: Any
+    slot: Any  # The place of its size among those that its operator prepares for.
+
+    def at(self, place: int | slice) -> "Flow":
+        return Flow(*(column[place] for column in self))
+
+
+class FlowTable(NamedTuple):
+    flows: Flow  # The method's own, and then the last of a step joined with the first of the next.
+    distinct_sizes: list[Any]  # For each operator.
+
+
+# For each operator: its flow of a state, with a status.
+Advances = Mapping[int, Callable[[Flow, PyTree], tuple[PyTree, Any]]]
+
+
+def flow_table(method: Method, dtype: np.dtype, joins: bool) -> FlowTable:
+    sequence, coefficients = np.array(method.sequence), method.coefficients
+    traced = is_traced(coefficients)
+    xp: Any = jnp if traced else np
+    coefficients = xp.asarray(coefficients)
+    earlier = np.tril(sequence[:, None] == sequence, -1).astype(coefficients.dtype)
+    offsets = xp.append((earlier * coefficients[None]).sum(axis=1), -coefficients[-1])
+    sizes = xp.append(coefficients, coefficients[0] + coefficients[-1])
+    owners = np.append(sequence, sequence[0] if joins else -1)
+    slots, distinct = np.zeros(len(owners), np.int32), []
+    for k in range(method.n_operators):
+        own = np.flatnonzero(owners == k)
+        keys = own if traced else sizes[own].round(15)
+        _, first, slots[own] = np.unique(keys, return_index=True, return_inverse=True)
+        distinct.append(sizes[own[first]].astype(dtype))
+    return FlowTable(Flow(offsets.astype(dtype), sizes.astype(dtype), slots), distinct)
+
+
+def run_flows(
+    advances: Advances, sequence: Sequence[int], flows: Flow, y: PyTree, tune_for: str
+) -> tuple[PyTree, Any]:
+    """Flow k advances `y` by operator `sequence[k]`."""
+
+    def is_pointwise(advance: Any) -> bool:
+        return structure(lambda _, y: advance(flows.at(0), y)[0], 0.0, y).pointwise
+
+    if len(sequence) == 1:
+        return _written_out(advances, sequence, flows, y)
+    if len(sequence) <= _POINTWISE and all(map(is_pointwise, advances.values())):
+        # On a CPU newer XLA is faster with a kernel for each flow. Older XLA ignores the barrier.
+        return _written_out(advances, sequence, flows, y, barrier=tune_for == "cpu")
+    return (_switched if tune_for == "cpu" else _by_repeats)(advances, sequence, flows, y)
+
+
+def _written_out(
+    advances: Advances, sequence: Sequence[int], flows: Flow, y: PyTree, barrier: bool = False
+) -> tuple[PyTree, Any]:
+    status = None
+    for place, k in enumerate(sequence):
+        y, own = advances[k](flows.at(place), y)
+        y, status = jax.lax.optimization_barrier(y) if barrier else y, worst(status, own)
+    return y, status
+
+
+def _switched(
+    advances: Advances, sequence: Sequence[int], flows: Flow, y: PyTree
+) -> tuple[PyTree, Any]:
+    """A scan with a switch, which compiles each operator once and stores each flow's result."""
+    used, choices = np.unique(sequence, return_inverse=True)
+    statuses = (jax.eval_shape(advance, flows.at(0), y)[1] for advance in advances.values())
+    fine = None if all(status is None for status in statuses) else np.int32(Status.OK)
+
+    def branch(k: int, flow: Flow, y: PyTree) -> tuple[PyTree, Any]:
+        y, status = advances[k](flow, y)
+        return y, vary_like(fine if status is None else status, y)
+
+    # Without the checkpoint, reverse mode would store the intermediates of all branches each time.
+    @checkpointed
+    def one(y: PyTree, row: tuple[Any, Flow]) -> tuple[PyTree, Any]:
+        branches = [functools.partial(branch, k) for k in used.tolist()]
+        return jax.lax.switch(row[0], branches, row[1], y)
+
+    return scan_flows(one, y, (choices.astype(np.int32), flows))
+
+
+def _by_repeats(
+    advances: Advances, sequence: Sequence[int], flows: Flow, y: PyTree
+) -> tuple[PyTree, Any]:
+    """A switch would make a GPU wait. So flows are written out, in a scan where they repeat."""
+    start, period, repeats = longest_repeat(sequence)
+    if len(sequence) <= _ON_A_GPU or repeats < 2:
+        return _written_out(advances, sequence, flows, y)
+    stop = start + period * repeats
+
+    @checkpointed
+    def one(y: PyTree, row: Flow) -> tuple[PyTree, Any]:
+        return _written_out(advances, sequence[start : start + period], row, y)
+
+    rows = jax.tree.map(lambda x: x[start:stop].reshape(repeats, period), flows)
+    y, before = _by_repeats(advances, sequence[:start], flows.at(slice(start)), y)
+    y, status = scan_flows(one, y, rows)
+    y, after = _by_repeats(advances, sequence[stop:], flows.at(slice(stop, None)), y)
+    return y, worst(worst(before, status), after)
+
+
+def longest_repeat(sequence: Sequence[int]) -> tuple[int, int, int]:
+    """The start, period and number of the repeats that spare the most flows."""
+    best, operators = (0, 0, 1), np.array(sequence)
+    for period in range(1, len(sequence) // 2 + 1):
+        breaks = np.flatnonzero(np.r_[True, operators[period:] != operators[:-period], True])
+        longest = np.diff(breaks).argmax()
+        repeats = 1 + int(breaks[longest + 1] - breaks[longest] - 1) // period
+        if period * (repeats - 1) > best[1] * (best[2] - 1):
+            best = int(breaks[longest]), period, repeats
+    return best

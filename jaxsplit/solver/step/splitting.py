@@ -1,0 +1,140 @@
+"""The mathematics of one step: each operator's flow in turn, on its own clock."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..._status import worst
+from ...methods.method import Method
+from ...operators.base import Bound, Operator
+from ...tracing.control import stacked
+from ...tracing.transforms import is_traced
+from ...tracing.trees import (
+    PyTree,
+    all_complex,
+    complex_dtype,
+    complexify,
+    conjugate,
+    is_complex,
+    project,
+    real_dtype,
+    take,
+)
+from .flows import Flow, FlowTable, flow_table, run_flows
+
+
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """Hides concrete coefficients from `jit`, so that they compile as constants."""
+
+    method: Method
+    name: str
+
+
+def hold(method: Method) -> Held | Method:
+    return method if is_traced(method) else Held(method, method.name)
+
+
+def release(held: Held | Method) -> Method:
+    return held.method if isinstance(held, Held) else held
+
+
+class Splitting(Bound):
+    """A method and its bound operators. It is an operator itself, whose flow is one step."""
+
+    operators: tuple[Operator, ...]
+    held: Held | Method
+    method_order: int | None  # On this state, if it is known.
+    lifts: bool  # The state becomes complex for each step, and is projected back after it.
+    paired: bool  # For that time it is the pair (y, its conjugate).
+    tune_for: str
+
+    @property
+    def method(self) -> Method:
+        return release(self.held)
+
+    @property
+    def flow_order(self) -> int | None:
+        """The order of a step, sub-solvers included. None if nothing is known to limit it."""
+        orders = [operator.flow_order for operator in self.operators]
+        orders += [self.method_order] if len(self.operators) > 1 else []
+        return min((order for order in orders if order is not None), default=None)
+
+    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> list[PyTree]:
+        """What each operator computes ahead for steps of `h`, stacked over its distinct sizes."""
+        table, lifted = self._table(h, y), self._lift(y)
+
+        def for_each_size(operator: Operator, sizes: Any) -> PyTree:
+            steps = sizes * h.astype(sizes.dtype)
+            return stacked(lambda size: operator.prepare(size, lifted, args), steps, self.tune_for)
+
+        return list(map(for_each_size, self.operators, table.distinct_sizes))
+
+    def flow_with_status(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        return self.step_and_dropped(t, h, y, args, prepared)[:2]
+
+    def step_and_dropped(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any, PyTree]:
+        """A step, its status, and the part of its result that the projection dropped."""
+        flows = self._table(h, y).flows.at(slice(-1))
+        new, status = self._run(self.method.sequence, flows, t, h, self._lift(y), args, prepared)
+        if not self.lifts:
+            return new, status, None
+        dropped = jax.tree.map(jnp.imag, new)
+        if self.paired:
+            u, v = new[0], conjugate(new[1])
+            new = jax.tree.map(lambda a, b: (a + b) / 2, u, v)
+            dropped = jax.tree.map(lambda a, b: (a - b) / 2, u, v)
+        return project(new, y), status, dropped
+
+    def can_join(self, y: PyTree) -> bool:
+        """Whether a step ends with the exact flow that starts the next, with nothing between."""
+        sequence = self.method.sequence
+        untouched = not self.lifts or (not self.paired and all_complex(y))
+        repeats = len(sequence) > 1 and sequence[0] == sequence[-1]
+        return untouched and repeats and self.operators[sequence[0]].exact
+
+    def open_step(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, owed: jax.Array
+    ) -> tuple[PyTree, Any]:
+        """A step short of its last flow. If `owed`, the previous step's joins the first flow."""
+        sequence, flows = self.method.sequence, self._table(h, y).flows
+        first = jax.tree.map(lambda x: jnp.where(owed, x[-1:], x[:1]), flows)
+        y, status = self._run(sequence[:1], first, t, h, y, args, prepared)
+        y, later = self._run(sequence[1:-1], flows.at(slice(1, -2)), t, h, y, args, prepared)
+        return y, worst(status, later)
+
+    def close_step(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        """The last flow of the step from `t`, which `open_step` left out."""
+        last = self._table(h, y).flows.at(slice(-2, -1))
+        return self._run(self.method.sequence[-1:], last, t, h, y, args, prepared)
+
+    def _lift(self, y: PyTree) -> PyTree:
+        y = complexify(y) if self.lifts else y
+        return (y, conjugate(y)) if self.paired else y
+
+    def _table(self, h: jax.Array, y: PyTree) -> FlowTable:
+        dtype = real_dtype(y)
+        dtype = complex_dtype(dtype) if self.lifts or is_complex(h) else dtype
+        return flow_table(self.method, dtype, self.can_join(y))
+
+    def _run(
+        self, sequence: Any, flows: Flow, t: Any, h: Any, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        t, h = t.astype(flows.size.dtype), h.astype(flows.size.dtype)
+
+        def advance(k: int, flow: Flow, y: PyTree) -> tuple[PyTree, Any]:
+            start, size, own = t + flow.offset * h, flow.size * h, take(prepared[k], flow.slot)
+            return self.operators[k].flow_with_status(start, size, y, args, own)
+
+        # Under `jit`, each operator is traced once however many flows it has.
+        advances = {k: jax.jit(functools.partial(advance, k), inline=True) for k in set(sequence)}
+        return run_flows(advances, sequence, flows, y, self.tune_for)

@@ -1,0 +1,1 @@
+"""The checked times of a solve: its span, and a grid or a tolerance."""

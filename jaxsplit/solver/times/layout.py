@@ -1,0 +1,130 @@
+"""The times of each lane of a solve, and the loop that has room for them all.
+
+A solve is a list of stops: each save, and then the end. Where JAX needs the loop's length ahead,
+it runs in blocks. A block takes up to `width` steps toward the next stop, and saves if it is there.
+"""
+
+import collections
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...tracing.transforms import is_traced
+from ...tracing.trees import real_dtype
+from .grid import Grid, ends_evenly, make_grid
+from .span import Span, checked_span, warn_if_unresolved
+from .tolerance import Tolerance, make_tolerance
+
+STEPS_A_WAIT = 16  # On a GPU, a loop of unknown length looks up once in so many steps.
+
+Gaps = Mapping[int, int]  # How many stops lie so many steps after the one before.
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What the times of a solve fix in its compiled program."""
+
+    saves: int  # The number of saves.
+    short_end: bool  # The last step may be shorter than the others.
+    off_grid: bool  # A save may lie between steps.
+    traced: bool  # A derivative may move the times.
+    width: int = 1
+    blocks: tuple[int, ...] | None = None  # Enough for each lane, if the loop can run in blocks.
+    counted: bool = False  # They go by the true numbers of steps, and not by a bound.
+    forward_in_blocks: bool = False  # Otherwise only a derivative does.
+    phased: bool = False  # The lanes run side by side, and each may retire after its own blocks.
+
+
+def lay_out(
+    call: Any, values: Sequence[Any], side_by_side: bool, transformed: bool
+) -> tuple[list[Grid | Tolerance], Layout]:
+    """The times for each of `values` of the checked call's steps, dt or rtol."""
+    every_step, gpu = isinstance(call.save_at, str), call.tune_for == "gpu"
+    span, valid = checked_span(call.t_span, None if every_step else call.save_at)
+    warn_if_unresolved(span, real_dtype(call.y0))
+    lanes = [_lane(call, call.control, value, span, valid) for value in values]
+    bounds = [count or call.max_steps for _, count in lanes]
+    traced = is_traced((span.t0, span.t1, span.saves, call.dt))
+    layout = Layout(
+        _count_saves(every_step, span, lanes, bounds),
+        call.dt is not None,
+        span.saves is not None,
+        traced,
+    )
+
+    known = all(count for _, count in lanes)
+    phased, counted = side_by_side and known, known and (side_by_side or len(set(bounds)) == 1)
+    # A direct call must not compile again for a new count, unless that is the size of its result.
+    in_blocks = phased or gpu and not call.progress and (every_step or transformed and counted)
+    if None in bounds or not (in_blocks or transformed):
+        return [times for times, _ in lanes], layout
+
+    located = gpu and counted and not is_traced([times for times, _ in lanes])
+    if located and layout.short_end and all(ends_evenly(times, span) for times, _ in lanes):
+        lanes = [_lane(call, "steps", count, span, valid) for _, count in lanes]
+        layout = dataclasses.replace(layout, short_end=False)
+    if located and layout.off_grid and not any(times.saves.rest.any() for times, _ in lanes):
+        layout = dataclasses.replace(layout, off_grid=False)
+    gaps = [
+        _gaps(times, bound, layout.saves, located, every_step and call.rtol is None)
+        for (times, _), bound in zip(lanes, bounds, strict=True)
+    ]
+    width = _best_width(gaps, layout, counted and not call.progress) if gpu else 1
+    blocks = tuple(_count_blocks(own, width) for own in gaps)
+    return [times for times, _ in lanes], dataclasses.replace(
+        layout,
+        width=width,
+        blocks=blocks,
+        counted=counted,
+        forward_in_blocks=in_blocks,
+        phased=phased,
+    )
+
+
+def _lane(call: Any, control: str, value: Any, span: Span, valid: Any) -> tuple[Any, int | None]:
+    """Its times, and its number of steps if that is known."""
+    dtype = real_dtype(call.y0)
+    if control == "rtol":
+        return make_tolerance(span, valid, value, call.atol, call.max_steps, dtype), None
+    steps, dt = (value, None) if control == "steps" else (None, value)
+    return make_grid(span, valid, steps, dt, call.max_steps, dtype)
+
+
+def _count_saves(every_step: bool, span: Span, lanes: Any, bounds: list[Any]) -> int:
+    if not every_step:
+        return 0 if span.saves is None else len(span.saves)
+    if None in bounds:
+        raise ValueError(
+            "save_at='steps' needs max_steps here, because the number of steps is traced or "
+            "adaptive and JAX needs the size of the result. Unused saves are NaN."
+        )
+    times = lanes[0][0]
+    empty = isinstance(times, Grid) and not is_traced(times.total) and times.total == 0
+    return 1 if empty else max(bounds) + 1
+
+
+def _gaps(times: Any, bound: int, saves: int, located: bool, one_apart: bool) -> Gaps:
+    if one_apart:
+        return {1: saves + 1}
+    if located and saves:
+        indices = np.append(times.saves.index, times.end.index)
+        return collections.Counter(np.diff(indices, prepend=0).tolist())
+    return {bound: 1, 0: saves}  # No other way to place the stops takes more blocks.
+
+
+def _count_blocks(gaps: Gaps, width: int) -> int:
+    return sum(stops * max(1, -(-gap // width)) for gap, stops in gaps.items())
+
+
+def _best_width(lanes: list[Gaps], layout: Layout, counted: bool) -> int:
+    """The width that wastes least, if spare steps and saves are masked and not skipped."""
+    save = 1.25 if layout.short_end or layout.off_grid else 0.25  # Its cost in steps.
+    gaps = sum(map(collections.Counter, lanes), collections.Counter[int]())
+    most = min(max(1, *gaps), 2**30) if counted else STEPS_A_WAIT
+    common = {gap for gap, _ in gaps.most_common(16)} | {max(gaps)}
+    widths = {-(-gap // parts) for gap in common for parts in (1, 2, 3, 4)}
+    widths |= {round(2 ** (k / 4)) for k in range(4 * 31)}
+    usable = sorted(width for width in widths if 1 <= width <= most)
+    return min(usable, key=lambda width: _count_blocks(gaps, width) * (width + save))

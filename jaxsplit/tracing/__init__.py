@@ -1,0 +1,1 @@
+"""All that reads or bends JAX: pytrees, traces, the compile cache, derivatives and devices."""

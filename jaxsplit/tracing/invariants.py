@@ -1,0 +1,60 @@
+"""Take the scalars that never change out of a loop's body. XLA gives each a kernel in each trip."""
+
+import collections
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Literal
+
+from .trees import PyTree
+
+
+def with_scalars_ahead(function: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
+    """`function`, with each floating scalar that depends on no argument computed now."""
+    closed, shape = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*example)
+    jaxpr, varying, ahead, inside = closed.jaxpr, set(closed.jaxpr.invars), [], []
+    for eqn in jaxpr.eqns:
+        if eqn.effects or not varying.isdisjoint(_variables(eqn.invars)):
+            varying.update(eqn.outvars)
+        else:
+            ahead.append(eqn)
+        if eqn not in ahead[-1:] or not all(map(_is_floating_scalar, eqn.outvars)):
+            inside.append(eqn)
+    made = {x for eqn in inside for x in eqn.outvars}.union(jaxpr.constvars, jaxpr.invars)
+    read = _variables([*(x for eqn in inside for x in eqn.invars), *jaxpr.outvars])
+    scalars = [x for x in dict.fromkeys(read) if x not in made]
+
+    # One array of each type, because a kernel can take only so many operands.
+    groups: dict[Any, list[Any]] = collections.defaultdict(list)
+    for x in scalars:
+        groups[x.aval].append(x)
+    scalars = [x for group in groups.values() for x in group]
+    values = iter(_evaluate(jaxpr, jaxpr.constvars, ahead, scalars, *closed.consts))
+    packed = [jnp.stack([next(values) for _ in group]) for group in groups.values()]
+
+    def call(*xs: PyTree) -> PyTree:
+        inputs = [*jaxpr.constvars, *scalars, *jaxpr.invars]
+        values = [
+            *closed.consts,
+            *(x[k] for x in packed for k in range(len(x))),
+            *jax.tree.leaves(xs),
+        ]
+        results = _evaluate(jaxpr, inputs, inside, jaxpr.outvars, *values)
+        return jax.tree.unflatten(jax.tree.structure(shape), results)
+
+    return call
+
+
+def _evaluate(whole: Any, inputs: Any, eqns: Any, outputs: Any, *values: Any) -> list[Any]:
+    info = whole.debug_info.with_unknown_names()
+    return jax.core.eval_jaxpr(Jaxpr([], inputs, outputs, eqns, debug_info=info), [], *values)
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [x for x in atoms if not isinstance(x, Literal)]
+
+
+def _is_floating_scalar(x: Any) -> bool:
+    return getattr(x.aval, "shape", None) == () and jnp.issubdtype(x.aval.dtype, jnp.inexact)

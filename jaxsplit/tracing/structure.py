@@ -1,0 +1,70 @@
+"""What a vector field is made of, which decides the fastest way to step it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from .dataflow import STATE, TIME, Marks, Use, follow, primitives, union
+from .trees import PyTree
+
+# Linear in all floating operands together.
+_LINEAR_POINTWISE = {"add", "add_any", "sub", "neg", "copy", "copy_p", "pvary"}
+_LINEAR_MOVES = {"slice", "pad", "concatenate", "rev", "reshape", "squeeze", "transpose", "stack"}
+_LINEAR_MOVES |= {"broadcast_in_dim", "split", "unstack", "reduce_sum", "cumsum"}
+# Linear in each operand, or in those at the listed places, while the others are constant.
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
+_LINEAR_IN = {
+    "div": {0},
+    "gather": {0},
+    "dynamic_slice": {0},
+    "dynamic_update_slice": {0, 1},
+    "select_n": {1, 2},
+    "scatter": {0, 2},
+    "scatter-add": {0, 2},
+}
+_POINTWISE = _LINEAR_POINTWISE | {"mul", "div", "integer_pow", "square", "select_n", "complex"}
+_POINTWISE |= {"convert_element_type", "real", "imag", "conj", "abs", "max", "min", "sign"}
+_POINTWISE |= {"exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "pow", "sin", "cos", "tanh"}
+_POINTWISE |= {"logistic", "lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not"}
+_NONLINEAR, _COUPLED = "nonlinear", "coupled"
+
+
+class Structure(NamedTuple):
+    affine: bool  # f(t, y) = L y + b with constant L and b.
+    pointwise: bool  # Each entry of f depends only on that entry of each leaf.
+    operations: int
+
+
+def structure(f: Callable[[jax.Array, PyTree], PyTree], t: Any, y: PyTree) -> Structure:
+    """Read off the traced primitives. An unknown one counts as nonlinear and coupled."""
+    jaxpr = jax.make_jaxpr(lambda t, y: f(t, y))(t, y).jaxpr
+    inputs = [Marks({TIME})] + [Marks({STATE})] * len(jax.tree.leaves(y))
+    marks, operations = union(follow(jaxpr, inputs, _rule)), len(list(primitives(jaxpr)))
+    return Structure(not marks & {TIME, _NONLINEAR}, _COUPLED not in marks, operations)
+
+
+def has_branch(function: Callable[..., Any], *inputs: Any) -> bool:
+    """Whether `function` has a branch or a loop of unknown length. A GPU waits at each."""
+    jaxpr = jax.make_jaxpr(lambda *xs: function(*xs))(*inputs).jaxpr
+    return not {"cond", "while"}.isdisjoint(primitives(jaxpr))
+
+
+def _rule(use: Use) -> Marks:
+    marks = union(use.marks)
+    if STATE not in marks:
+        return marks
+    if not _is_linear(use):
+        marks |= {_NONLINEAR}
+    return marks if use.name in _POINTWISE else marks | {_COUPLED}
+
+
+def _is_linear(use: Use) -> bool:
+    places = {k for k, marks in enumerate(use.marks) if STATE in marks}
+    if use.name in ("convert_element_type", "fft"):
+        return use.takes + use.gives in ("ff", "fc", "cc")
+    if use.name in _BILINEAR:
+        return len(places) == 1
+    return use.name in _LINEAR_POINTWISE | _LINEAR_MOVES or places <= _LINEAR_IN.get(
+        use.name, set()
+    )
