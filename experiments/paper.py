@@ -1,5 +1,6 @@
 """Both experiments of Spiteri and Wei's paper: orders, figures, data and efficiency claims."""
 
+import argparse
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
@@ -79,11 +80,14 @@ def report(studies: dict[str, js.Study]) -> None:
 
 
 def main() -> None:
-    folder = start(__doc__).output
-    ode = ODE | {"save_at": np.arange(1.0, 101.0)}
+    parser = argparse.ArgumentParser(prog="python -m experiments.paper")
+    parser.add_argument("--tune-for", choices=["cpu", "gpu"], help="by default, JAX's device")
+    options = start(__doc__, parser)
+    folder, tuning = options.output, {"tune_for": options.tune_for}
+    ode = ODE | tuning | {"save_at": np.arange(1.0, 101.0)}
     with tqdm(total=6 * len(METHODS) + 2 * 7 * len(ODE_METHODS), desc="paper") as bar:
         studies = {
-            "adr": study(js.problems.adr(), METHODS, bar, **ADR),
+            "adr": study(js.problems.adr(), METHODS, bar, **ADR, **tuning),
             "ode": study(js.problems.complex_ode(), ODE_METHODS, bar, **ode),
             "ode-real": study(js.problems.complex_ode(real_form=True), ODE_METHODS, bar, **ode),
         }

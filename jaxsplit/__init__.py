@@ -1,6 +1,6 @@
 """Operator splitting in JAX, for any number of operators, with real or complex coefficients."""
 
-from . import problems
+from . import _moved, problems  # noqa: F401
 from ._status import Status
 from .methods.catalogue import get_method, list_methods
 from .methods.combinators import compose, raise_order, triple_jump

@@ -6,6 +6,8 @@ import pytest
 from jaxsplit.tracing import devices
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["JAX_PLATFORMS"] = "cpu"  # For the processes that tests start.
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import jaxsplit as js
 
-from .measure import Row, gap, race
+from .measure import Row, gap, race, solver
 
 TOLERANCES = [10.0**-k for k in range(3, 11)]
 
@@ -79,11 +79,9 @@ def work_saved(method: str) -> Row:
 
 
 def control_cost(title: str, problem: js.Problem) -> Row:
-    def solve(**control: Any) -> js.Solution:
-        return problem.solve(method="cstrang3", **control)
-
-    steps = int(solve(rtol=1e-10).steps)
-    timings = race({"adaptive": lambda: solve(rtol=1e-10), "fixed": lambda: solve(steps=steps)})
+    steps = int(problem.solve(method="cstrang3", rtol=1e-10).steps)
+    adaptive, fixed = (solver(problem, control, method="cstrang3") for control in ("rtol", "steps"))
+    timings = race({"adaptive": adaptive(1e-10), "fixed": fixed(steps)})
     ratio = timings["adaptive"].seconds / timings["fixed"].seconds
     return Row(
         f"Step with the free estimate / fixed step, {title}", ratio, 1.25, detail=f"{steps} steps"

@@ -2,7 +2,7 @@
 
 import dataclasses
 import pathlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,27 +11,37 @@ import jax.numpy as jnp
 import jaxsplit as js
 
 from . import plain
-from .measure import Row, race, require_agreement
+from .measure import Row, compiled, race, require_agreement, solver
 
 
 def over_steps() -> Iterator[Row]:
     problem, counts = js.problems.adr(), [25, 50, 100, 200, 400, 800]
     keywords: dict[str, Any] = {"method": "strang", "subsolver": "rk4"}
-    compiled: list[str] = []
+    events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(
-        lambda event, duration_secs, **_: compiled.append(event)
+        lambda event, duration_secs, **_: events.append(event)
     )
     js.sweep(problem, steps=counts, **keywords)
-    programs = sum(event.endswith("backend_compile_duration") for event in compiled)
+    programs = sum(event.endswith("backend_compile_duration") for event in events)
     yield Row("Programs compiled by a sweep", programs, 1)
+    singles = list(map(solver(problem, **keywords), counts))
+
+    def swept(schedule: str | None) -> Callable[[], Any]:
+        return compiled(
+            lambda y0, args: (
+                js.sweep(problem, y0=y0, args=args, steps=counts, schedule=schedule, **keywords).y
+            ),
+            problem.y0,
+            problem.args,
+        )
+
+    mapped = jax.vmap(lambda n, args: problem.solve(steps=n, args=args, **keywords).y, (0, None))
     timings = race(
         {
-            "singles": lambda: jnp.stack([problem.solve(steps=n, **keywords).y for n in counts]),
-            "default": lambda: js.sweep(problem, steps=counts, **keywords).y,
-            "parallel": lambda: js.sweep(problem, steps=counts, schedule="parallel", **keywords).y,
-            "vmap": lambda: jax.vmap(lambda n: problem.solve(steps=n, **keywords).y)(
-                jnp.array(counts)
-            ),
+            "singles": lambda: jnp.stack([single() for single in singles]),
+            "default": swept(None),
+            "parallel": swept("parallel"),
+            "vmap": compiled(mapped, jnp.array(counts), problem.args),
         }
     )
     require_agreement(timings)
@@ -47,12 +57,15 @@ def over_members() -> Iterator[Row]:
     small, large = (jnp.linspace(0.05, 0.15, n) + 0j for n in (4096, 40960))
     loops = [plain.loop(problem, "clt2", steps, plain.kutta, switch) for switch in (False, True)]
 
-    def ours(y0: jax.Array, **keywords: Any) -> jax.Array:
-        return js.sweep(problem, y0=y0, steps=steps, method="clt2", subsolver="rk3", **keywords).y
+    def ours(y0: jax.Array, **keywords: Any) -> Callable[[], Any]:
+        keywords |= {"steps": steps, "method": "clt2", "subsolver": "rk3"}
+        return compiled(
+            lambda y0, args: js.sweep(problem, y0=y0, args=args, **keywords).y, y0, problem.args
+        )
 
     timings = race(
         {
-            "ours": lambda: ours(small),
+            "ours": ours(small),
             "written out": lambda: loops[0](small, problem.args),
             "switch": lambda: loops[1](small, problem.args),
         }
@@ -60,9 +73,9 @@ def over_members() -> Iterator[Row]:
     require_agreement(timings)
     ratio = timings["ours"].seconds / min(timings["written out"].seconds, timings["switch"].seconds)
     yield Row("4096 trajectories / hand-batched loop", ratio, 1.15, detail=str(timings["ours"]))
-    calls = {"small": lambda: ours(small), "large": lambda: ours(large)}
+    calls = {"small": ours(small), "large": ours(large)}
     if (devices := jax.device_count()) > 1:
-        calls["shared"] = lambda: ours(large, mesh=jax.make_mesh((devices,), ("batch",)))
+        calls["shared"] = ours(large, mesh=jax.make_mesh((devices,), ("batch",)))
     timings = race(calls)
     yield Row("Ten times the batch", timings["large"].seconds / timings["small"].seconds, 12)
     if devices > 1:

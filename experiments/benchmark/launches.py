@@ -5,7 +5,6 @@ kernel, a copy or a library call. A wait is the host blocking until the device i
 value, which XLA does at each conditional and each test of a loop whose length it does not know.
 """
 
-import importlib.util
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -44,8 +43,20 @@ _HEADER = re.compile(r"(ENTRY )?%(\S+) \(.*\{$")
 _OPCODE = re.compile(r"\s+(?:ROOT )?%\S+ = (?:\(.*?\)|\S+) ([a-z\-]+)\(")
 
 
-def has_compiler() -> bool:
-    return any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
+def _t4() -> Any:
+    fields = " ".join(f"{name}: {value}" for name, value in _T4.items())
+    target = f'platform_name: "CUDA" gpu_device_info {{ {fields} }}'
+    topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    return topology.devices[0]
+
+
+def missing_compiler() -> str:
+    """What to do if XLA's GPU compiler cannot run here, or else ""."""
+    try:
+        _t4()
+    except (NotImplementedError, RuntimeError):
+        return 'Install "jax[cuda12]", and set JAX_PLATFORMS=cpu if there is no GPU.'
+    return ""
 
 
 class Cost(NamedTuple):
@@ -57,12 +68,7 @@ class GpuProgram:
     """`function`, compiled for a T4 on inputs of these shapes and dtypes."""
 
     def __init__(self, function: Callable[..., Any], *inputs: Any) -> None:
-        fields = " ".join(f"{name}: {value}" for name, value in _T4.items())
-        target = f'platform_name: "CUDA" gpu_device_info {{ {fields} }}'
-        devices = topologies.get_topology_desc(
-            platform="cuda", target_config=target, topology="1x1x1"
-        ).devices
-        place, begin = jax.sharding.SingleDeviceSharding(devices[0]), time.perf_counter()
+        place, begin = jax.sharding.SingleDeviceSharding(_t4()), time.perf_counter()
         shapes = jax.tree.map(lambda x: x.update(sharding=place), jax.eval_shape(lambda: inputs))
         # Autotuning would time kernels on the device.
         options: Any = {"xla_gpu_autotune_level": 0}
@@ -72,33 +78,33 @@ class GpuProgram:
         self.text = program.as_text()
         self._computations = _computations(self.text)
 
-    def cost(self, trips: float = 1) -> Cost:
-        """That of a call in which each loop of unknown length makes so many `trips`.
+    def cost(self, *trips: float) -> Cost:
+        """That of a call whose loops of unknown length make so many `trips`, outermost first.
 
-        A conditional counts as the mean of its branches.
+        Deeper ones count once, and a conditional as the mean of its branches.
         """
         return Cost(*self._total("ENTRY", trips).tolist())
 
     def open_loops(self) -> list[Cost]:
-        """One trip, with its test, of each loop of unknown length. Those inside count once."""
+        """One trip, with its test, of each loop of unknown length."""
         return [
-            Cost(*self._trip(line, 1).tolist())
-            for name, instructions in self._computations.items()
+            Cost(*self._trip(line, ()).tolist())
+            for instructions in self._computations.values()
             for opcode, line in instructions
             if opcode == "while" and "known_trip_count" not in line
         ]
 
-    def _trip(self, line: str, trips: float) -> np.ndarray:
+    def _trip(self, line: str, trips: tuple[float, ...]) -> np.ndarray:
         parts = _called(line, "body|condition")
         return sum(self._total(name, trips) for name in parts) + np.array([0, 1])
 
-    def _total(self, name: str, trips: float) -> np.ndarray:
+    def _total(self, name: str, trips: tuple[float, ...]) -> np.ndarray:
         total = np.zeros(2)
         for opcode, line in self._computations[name]:
             if known := re.search(r'"known_trip_count":\{"n":"(\d+)"', line):
                 total += int(known[1]) * self._total(next(_called(line, "body")), trips)
             elif opcode == "while":
-                total += trips * self._trip(line, trips)
+                total += (trips[0] if trips else 1) * self._trip(line, trips[1:])
             elif opcode == "conditional":
                 branches = _called(line, r"\w+_computations?")
                 total += np.mean([self._total(branch, trips) for branch in branches], 0) + [0, 1]

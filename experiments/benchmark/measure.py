@@ -1,11 +1,16 @@
 """Timing, and the rows of the report."""
 
+import functools
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+import jaxsplit as js
+
+Solver = Callable[[Any], Callable[[], Any]]  # From a setting to a call to time.
 
 
 class Row(NamedTuple):
@@ -38,6 +43,24 @@ class Timing(NamedTuple):
 
     def __str__(self) -> str:
         return f"{1e3 * self.seconds:.3g} ms (first call {self.first:.2g} s)"
+
+
+def solver(problem: js.Problem, control: str = "steps", **keywords: Any) -> Solver:
+    """For a value of `control`, a call of the compiled solve. One program serves all values."""
+
+    @jax.jit
+    def solve(y0: Any, args: Any, value: Any) -> Any:
+        solution = problem.solve(y0=y0, args=args, **{control: value}, **keywords)
+        return solution.y if solution.ts is None else solution.ys
+
+    return lambda value: functools.partial(
+        solve, *jax.device_put((problem.y0, problem.args, value))
+    )
+
+
+def compiled(function: Callable[..., Any], *inputs: Any) -> Callable[[], Any]:
+    """A call that traces nothing after the first time."""
+    return functools.partial(jax.jit(function), *jax.device_put(inputs))
 
 
 def clock(call: Callable[[], Any]) -> tuple[float, Any]:

@@ -21,8 +21,7 @@ import scipy.sparse
 import jaxsplit as js
 
 from .equations import Equation
-
-Solver = Callable[[Any], Callable[[], Any]]
+from .measure import Solver
 
 
 def _diffrax(terms: Any, solver: Any, end: float, y0: Any, finish: Any = lambda y: y) -> Solver:

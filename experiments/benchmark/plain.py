@@ -1,6 +1,6 @@
 """Splitting loops written by hand in plain JAX, in each shape that is worth trying."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -75,3 +75,40 @@ def split_step(symbol: Any, h: float, steps: int) -> Callable[[Any], Any]:
         return jnp.fft.ifft(half * jnp.fft.fft(jax.lax.fori_loop(0, steps, step, u)))
 
     return jax.jit(run)
+
+
+def rk4(f: Any, h: Any, y: Any) -> Any:
+    k1 = f(y)
+    k2 = f(y + h / 2 * k1)
+    k3 = f(y + h / 2 * k2)
+    return y + h / 6 * (k1 + 2 * k2 + 2 * k3 + f(y + h * k3))
+
+
+def linear_rk4_with_barriers(f: Any, h: Any, y: Any) -> Any:
+    z = y
+    for k in 4, 3, 2, 1:
+        z = jax.lax.optimization_barrier(y + h / k * f(z))
+    return z
+
+
+def scan_for_a_gpu(
+    makers: Sequence[Callable[[Any, Any], Any]], name: str, h: float, steps: int, unroll: int
+) -> Callable[[Any, Any], Any]:
+    """A function of (y0, args), with no checks. `make(size, args)` gives a flow ahead of it."""
+    method = js.get_method(name, len(makers))
+    sizes = method.coefficients * h
+
+    def run(y0: Any, args: Any) -> Any:
+        flows = [makers[k](size, args) for k, size in zip(method.sequence, sizes, strict=True)]
+
+        def step(y: Any, _: None) -> Any:
+            y = y.astype(jnp.result_type(y, sizes))
+            for flow in flows:
+                y = flow(y)
+            return y if jnp.iscomplexobj(y0) else y.real, None
+
+        return jax.lax.scan(
+            jax.checkpoint(step, prevent_cse=False), y0, length=steps, unroll=unroll
+        )[0]
+
+    return run

@@ -18,7 +18,7 @@ import jaxsplit as js
 
 from ..output import COLOURS, panels, save
 from . import equations, peers
-from .measure import Row, Timing, clock, race
+from .measure import Row, Solver, Timing, clock, race, solver
 
 STEPS = sorted({round(1.12**k) for k in range(70)})
 TOLERANCES = [10 ** (-k / 3) for k in range(9, 41)]
@@ -32,7 +32,7 @@ Judge = Callable[[Any], float]  # The error of a final state.
 class Entrant(NamedTuple):
     library: str
     name: str
-    solver: peers.Solver
+    solver: Solver
     ladder: Sequence[Any]
 
 
@@ -79,10 +79,7 @@ def climb(entrant: Entrant, judge: Judge, error: float, patience: float) -> Clim
 
 
 def ours(problem: js.Problem, *methods: str) -> list[Entrant]:
-    def solver(method: str, steps: int) -> Any:
-        return lambda: problem.solve(method=method, steps=steps, throw=False).y
-
-    return [Entrant("jaxsplit", name, functools.partial(solver, name), STEPS) for name in methods]
+    return [Entrant("jaxsplit", name, solver(problem, method=name), STEPS) for name in methods]
 
 
 def rivals(problem: js.Problem, equation: Any, solvers: str, scipy: str) -> list[Entrant]:

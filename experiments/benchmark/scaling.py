@@ -6,12 +6,13 @@ import pathlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxsplit as js
 
-from .measure import Row, clock, race, temporary_megabytes
+from .measure import Row, clock, race, solver, temporary_megabytes
 
 
 def first_calls() -> Iterator[Row]:
@@ -37,21 +38,27 @@ def first_calls() -> Iterator[Row]:
         yield Row(f"Compiling {steps} steps of clt2 on ADR (s)", seconds, 3, detail=detail)
 
 
-def overhead() -> Row:
-    problem = js.problems.complex_ode()
-    call = functools.partial(js.solve, problem.operators, (0, 0.1), problem.y0, args=problem.args)
-    timing = race({"call": lambda: call(method="clt2", steps=1)})["call"]
-    return Row("A warmed call of one step outside jit (ms)", 1e3 * timing.seconds, 0.5)
+def overhead(title: str, problem: js.Problem, method: str) -> Row:
+    """What a direct call costs beyond one trace of each operator and the compiled step."""
+    brief = dataclasses.replace(problem, t_span=(0.0, 1e-3))
+    t, y = np.float64(0), problem.y0
+
+    def trace() -> None:
+        for f in problem.operators:
+            jax.make_jaxpr(lambda *inputs, f=f: f(*inputs))(t, y, problem.args)
+
+    call = functools.partial(brief.solve, method=method, steps=1)
+    timings = race({"call": call, "trace": trace, "program": solver(brief, method=method)(1)}, 2)
+    call_ms, trace_ms, program_ms = (1e3 * timing.seconds for timing in timings.values())
+    detail = f"the call takes {call_ms:.2g} ms, and the trace {trace_ms:.2g} ms"
+    work = f"A warmed direct call less its trace, {title} (ms)"
+    return Row(work, call_ms - trace_ms - program_ms, 2, detail=detail)
 
 
 def tenfold(what: str, call: Callable[[int], Callable[[], Any]]) -> Row:
     timings = race({"1": call(1), "10": call(10)})
     ratio = timings["10"].seconds / timings["1"].seconds
     return Row(f"Ten times the {what}", ratio, 12, detail=f"from {timings['1']}")
-
-
-def solver(problem: js.Problem, **keywords: Any) -> Callable[[], Any]:
-    return functools.partial(problem.solve, **keywords)
 
 
 def implicit_reaction(cells: int) -> js.Problem:
@@ -61,23 +68,22 @@ def implicit_reaction(cells: int) -> js.Problem:
 
 def run(folder: pathlib.Path) -> Iterator[Row]:
     yield from first_calls()
-    yield overhead()
     adr = js.problems.adr()
+    yield overhead("complex ODE", js.problems.complex_ode(), "clt2")
+    yield overhead("ADR", adr, "clt2")
     brief = dataclasses.replace(adr, t_span=(0.0, 1e-3))
-    yield tenfold("steps", lambda k: solver(adr, steps=200 * k))
-    yield tenfold("saves", lambda k: solver(adr, steps=50, save_at=np.linspace(0, 0.1, 101 * k)))
+    yield tenfold("steps", lambda k: solver(adr)(200 * k))
+    yield tenfold("saves", lambda k: solver(adr, save_at=np.linspace(0, 0.1, 101 * k))(50))
     for n in 41, 129:
         sides = {1: n, 10: round(n * 10**0.5)}
         grids = {k: dataclasses.replace(brief, y0=js.problems.adr(m).y0) for k, m in sides.items()}
-        calls = {k: solver(grid, steps=40) for k, grid in grids.items()}
+        calls = {k: solver(grid)(40) for k, grid in grids.items()}
         yield tenfold(f"cells, from {n} x {n}", calls.__getitem__)
     yield tenfold(
         "operators",
-        lambda k: solver(dataclasses.replace(brief, operators=[*adr.operators] * k), steps=200),
+        lambda k: solver(dataclasses.replace(brief, operators=[*adr.operators] * k))(200),
     )
-    yield tenfold(
-        "cells of an implicit reaction", lambda k: solver(implicit_reaction(1000 * k), steps=4)
-    )
+    yield tenfold("cells of an implicit reaction", lambda k: solver(implicit_reaction(1000 * k))(4))
 
     def memory(problem: js.Problem, **keywords: Any) -> float:
         return temporary_megabytes(lambda y: problem.solve(y0=y, **keywords), problem.y0)

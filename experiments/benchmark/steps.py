@@ -14,7 +14,7 @@ import numpy as np
 import jaxsplit as js
 
 from . import native, plain
-from .measure import Row, race, require_agreement
+from .measure import Row, race, require_agreement, solver
 
 STENCIL_SHAPES = {
     "switch, stages in a scan": (plain.rk4_in_a_scan, True),
@@ -28,9 +28,7 @@ def compare(
     title: str, problem: js.Problem, method: str, steps: int, c_target: float
 ) -> Iterator[Row]:
     subsolver, shapes = ("rk4", STENCIL_SHAPES) if problem.y0.ndim else ("rk3", SCALAR_SHAPES)
-    calls: dict[str, Any] = {
-        "ours": lambda: problem.solve(method=method, steps=steps, subsolver=subsolver).y
-    }
+    calls: dict[str, Any] = {"ours": solver(problem, method=method, subsolver=subsolver)(steps)}
     for shape, options in shapes.items():
         loop = plain.loop(problem, method, steps, *options)
         calls[shape] = functools.partial(loop, problem.y0, problem.args)

@@ -25,10 +25,7 @@ def symmetrised(symbol: jax.Array, ndim: int) -> jax.Array:
 
 def is_hermitian(symbol: Any, ndim: int, xp: Any) -> Any:
     """Whether symbol(-k) = conj(symbol(k)) to rounding, for all modes that have a partner."""
-    mirrored = _mirrored(symbol, ndim, xp)
-    if xp is np and (symbol == mirrored).all():
-        return True
-    paired = np.ones(symbol.shape, bool)
+    mirrored, paired = _mirrored(symbol, ndim, xp), np.ones(symbol.shape, bool)
     for axis in range(-ndim, 0):
         if symbol.shape[axis] % 2 == 0:
             np.moveaxis(paired, axis, 0)[symbol.shape[axis] // 2] = False

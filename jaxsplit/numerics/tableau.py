@@ -137,6 +137,7 @@ def named_tableau(name: str) -> Tableau:
     return Tableau(*_NAMED[known_name("subsolver", name, _NAMED)])
 
 
+@functools.cache
 def cheapest_name(order: int) -> str:
     """The cheapest named tableau of at least this order, or else the highest."""
     return next((name for name in _NAMED if named_tableau(name).order >= order), "rk8")

@@ -31,7 +31,7 @@ class Operator(eqx.Module):
     """
 
     def __check_init__(self) -> None:
-        if _owner(self, "flow", "flow_with_status") is Operator:
+        if _owner(type(self), "flow", "flow_with_status") is Operator:
             raise TypeError(
                 f"{type(self).__name__} is abstract. Define flow(self, t, h, y, args, prepared), "
                 "or flow_with_status if the flow can fail."
@@ -78,7 +78,7 @@ class Operator(eqx.Module):
 
     def result_like(self, context: Context) -> PyTree:
         """The shapes and dtypes of a result. Where it is complex, the state becomes complex."""
-        return _trace(self, context)[1].result[0]
+        return context.result_of(lambda context: _trace(self, context)[1])
 
     def bind_to(self, context: Context) -> "Operator":
         """The operator to run in this solve. Check the call and choose an algorithm here."""
@@ -107,22 +107,24 @@ class Bound(Operator):
 def result_like(operator: Operator, context: Context) -> PyTree:
     """The state's shapes, complex wherever `operator` makes it so."""
     y = promote(context.y, operator.result_like(context))
-    return promote(y, Operator.result_like(operator, context)) if _replaces_flow(operator) else y
+    return (
+        promote(y, Operator.result_like(operator, context)) if _replaces_flow(type(operator)) else y
+    )
 
 
 def bind(operator: Operator, context: Context) -> Operator:
     """The `Bound` operator that runs for `operator`."""
-    bound = operator if _replaces_flow(operator) else operator.bind_to(context)
+    bound = operator if _replaces_flow(type(operator)) else operator.bind_to(context)
     if isinstance(bound, Bound):
         return bound
     return (Operator.bind_to if type(bound) is type(operator) else bind)(bound, context)
 
 
-def _replaces_flow(operator: Operator) -> bool:
+def _replaces_flow(kind: type) -> bool:
     """Whether it changes the flow of a built-in kind, whose bound form would ignore that."""
-    binder = _owner(operator, "bind_to")
+    binder = _owner(kind, "bind_to")
     built_in = binder is not Operator and binder.__module__.startswith("jaxsplit.")
-    return built_in and _owner(operator, "bind_to", "flow", "flow_with_status", "prepare") != binder
+    return built_in and _owner(kind, "bind_to", "flow", "flow_with_status", "prepare") != binder
 
 
 def with_substeps(bound: Operator, count: int) -> Operator:
@@ -175,11 +177,11 @@ class _Traced(Bound):
 def _trace(operator: Operator, context: Context) -> tuple[Trace | None, Trace]:
     t, y, args = context.time, context.state, context.args
     prepare = None
-    if _owner(operator, "prepare") is not Operator:
+    if _owner(type(operator), "prepare") is not Operator:
         prepare = context.trace(_prepare, operator, t, y, args)
     flow = context.trace(_flow, operator, t, t, y, args, prepare and prepare.result)
     context.require_like_state(flow.result[0])
-    return prepare, flow
+    return prepare, flow._replace(result=flow.result[0])
 
 
 def _prepare(operator: Operator, *inputs: Any) -> PyTree:
@@ -187,7 +189,7 @@ def _prepare(operator: Operator, *inputs: Any) -> PyTree:
 
 
 def _flow(operator: Operator, *inputs: Any) -> tuple[PyTree, Any]:
-    if "flow_with_status" not in vars(_owner(operator, "flow", "flow_with_status")):
+    if "flow_with_status" not in vars(_owner(type(operator), "flow", "flow_with_status")):
         return operator.flow(*inputs), None
     result = operator.flow_with_status(*inputs)
     if not (isinstance(result, tuple) and len(result) == 2):
@@ -198,6 +200,6 @@ def _flow(operator: Operator, *inputs: Any) -> tuple[PyTree, Any]:
     return y, None if status is None else jnp.asarray(status).astype(np.int32).max()
 
 
-def _owner(operator: Operator, *names: str) -> Any:
-    """The most derived class of `operator` that defines one of `names`."""
-    return next(kind for kind in type(operator).__mro__ if not vars(kind).keys().isdisjoint(names))
+def _owner(kind: type, *names: str) -> Any:
+    """The most derived of `kind` and its bases that defines one of `names`."""
+    return next(base for base in kind.__mro__ if not vars(base).keys().isdisjoint(names))

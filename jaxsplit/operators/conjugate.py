@@ -17,8 +17,8 @@ from ..tracing.traced import Trace
 from ..tracing.trees import PyTree, conjugate
 from .base import Bound, Operator, bind
 from .context import Context
-from .exact import Exact
-from .field import Field, as_operator
+from .exact import BoundExact, Exact
+from .field import Field, as_operator, bind_field
 
 
 def with_conjugate(operator: Any) -> Operator:
@@ -56,16 +56,18 @@ class WithConjugate(Operator):
         return self._single().field(t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
-        return self._trace(context).result
+        return context.result_of(self._trace)
 
     def bind_to(self, context: Context) -> Operator:
         trace = self._trace(context.replace(paired=False))
         if context.complex_steps and not self.inner.analytic:
-            times = [OF_TIME] * (len(trace.examples) - 3)
+            times = [OF_TIME] * (len(trace.counts) - 3)
             ubar = OF_STATE if context.paired else OF_CONJUGATE
             require_analytic(context.label, trace, *times, OF_STATE, ubar, CONSTANT)
         function = Partial(_on_pair if context.paired else _on_u, trace.function)
-        return self.inner._running(function, context)
+        if isinstance(self.inner, Field):
+            return bind_field(self.inner, function, context)
+        return BoundExact(function)
 
     def _trace(self, context: Context) -> Trace:
         if isinstance(self.inner, Field):

@@ -1,6 +1,8 @@
 """What an operator is told about the solve that it is about to join."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +10,19 @@ import jax
 import jax.numpy as jnp
 
 from .._checks import require_signature
+from ..tracing.dataflow import has_complex_values
 from ..tracing.devices import as_tuning
 from ..tracing.traced import Trace, Tracer
-from ..tracing.trees import PyTree, abstract, complexify, is_array, real_dtype, same_structure
+from ..tracing.trees import (
+    PyTree,
+    abstract,
+    all_complex,
+    all_real,
+    complexify,
+    is_array,
+    real_dtype,
+    same_structure,
+)
 
 _LIST_HINT = "A list y0 is a pytree of separate leaves. For a vector, pass an array."
 
@@ -26,6 +38,7 @@ class Context:
     order: int | None = None  # The order that a flow has to keep, if known.
     subsolver: Any = None  # The default for plain functions.
     complex_steps: bool = False
+    complex_later: bool = False  # Steps are real only while the state's dtypes are settled.
     paired: bool = False  # Flows get and return the pair (y, its conjugate).
     warn: Callable[[str], None] = lambda message: None
     tracer: Tracer = dataclasses.field(default_factory=Tracer)
@@ -46,10 +59,9 @@ class Context:
     @property
     def time(self) -> jax.ShapeDtypeStruct:
         """A stand-in for the times and steps that flows will receive."""
-        t = jax.ShapeDtypeStruct((), real_dtype(self.y))
-        return complexify(t) if self.complex_steps else t
+        return _scalar(real_dtype(self.y), self.complex_steps)
 
-    @property
+    @functools.cached_property
     def state(self) -> PyTree:
         """A stand-in for the states that flows will receive."""
         y = complexify(self.y) if self.complex_steps else self.y
@@ -74,19 +86,44 @@ class Context:
 
     def trace_on_state(self, function: Callable[..., Any], parameters: str) -> Trace:
         """That of a function of these comma-separated parameters, which returns a state."""
-        require_signature(self.label, function, parameters)
-        named = {"t": self.time, "h": self.time, "args": self.args}
-        trace = self.trace(function, *(named.get(x, self.state) for x in parameters.split(", ")))
+        t, y = self.time, self.state
+        named = {"t": t, "h": t, "args": self.args}
+        try:
+            trace = self.trace(function, *(named.get(x, y) for x in parameters.split(", ")))
+        except Exception:
+            require_signature(self.label, function, parameters)
+            raise
         self.require_like_state(trace.result)
         return trace
+
+    def result_of(self, tracing: Callable[["Context"], Trace]) -> PyTree:
+        """`tracing(self).result`, or the state if that is known to stay as it is.
+
+        A complex method needs a trace under complex steps anyway, which can spare this one.
+        """
+        later = None
+        if self.complex_later:
+            with contextlib.suppress(Exception):  # If real steps fail too, they are to blame.
+                later = tracing(self.replace(complex_steps=True))
+        facts = {} if later is None else later.function.key.facts
+        if later is not None and (all_complex(self.y) or all_real(self.y) and facts.get("real")):
+            return self.y
+        trace = tracing(self)
+        if later is not None and all_real((self.y, later.function.captured)):
+            # The continuation of real arithmetic on real data is real, whatever the data.
+            facts["real"] = not has_complex_values(trace.jaxpr) and all_real(trace.result)
+        return trace.result
 
     def coefficient(self, name: str, value: Any) -> tuple[Any, jax.ShapeDtypeStruct]:
         """An array or a function of `args`, as a bound operator holds it, and its shape."""
         if not callable(value):
             array = value if is_array(value) else jnp.asarray(value)
             return array, abstract(array)
-        require_signature(f"The {name} of {self.label}", value, "args")
-        trace = self.trace(value, self.args)
+        try:
+            trace = self.trace(value, self.args)
+        except Exception:
+            require_signature(f"The {name} of {self.label}", value, "args")
+            raise
         if isinstance(trace.result, jax.ShapeDtypeStruct):
             return trace.function, trace.result
         return trace.function, jax.eval_shape(jnp.asarray, trace.result)  # Nested lists.
@@ -114,6 +151,12 @@ class Context:
                 f"{what} of {self.label} has order {order}, which lowers the method's order "
                 f"{self.order} on this state. Use {remedy} to keep it."
             )
+
+
+@functools.cache
+def _scalar(dtype: Any, is_complex: bool) -> jax.ShapeDtypeStruct:
+    x = jax.ShapeDtypeStruct((), dtype)
+    return complexify(x) if is_complex else x
 
 
 def evaluate(coefficient: Any, args: PyTree) -> Any:

@@ -10,6 +10,8 @@ from ..tracing.trees import PyTree, cast
 from .base import Bound, Operator
 from .context import Context
 
+_PARAMETERS = "t, h, y, args"
+
 
 class Exact(Operator):
     """A term with a known flow: `flow(t, h, y, args)` is `y` advanced from `t` by `h`.
@@ -44,20 +46,16 @@ class Exact(Operator):
         return (self.vector_field or super().field)(t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
-        return context.trace_on_state(self.function, "t, h, y, args").result
+        return context.result_of(lambda own: own.trace_on_state(self.function, _PARAMETERS))
 
     def bind_to(self, context: Context) -> Operator:
-        trace = context.trace_on_state(self.function, "t, h, y, args")
+        trace = context.trace_on_state(self.function, _PARAMETERS)
         if context.complex_steps and not self.analytic:
             require_analytic(context.label, trace, OF_TIME, OF_TIME, OF_STATE, CONSTANT)
-        return self._running(trace.function, context)
-
-    def _running(self, function: Callable[..., PyTree], context: Context) -> Operator:
-        """The bound operator, with a traced `function` in place of its own."""
-        return _BoundExact(function, bool(self.exact))
+        return BoundExact(trace.function, bool(self.exact))
 
 
-class _BoundExact(Bound):
+class BoundExact(Bound):
     function: Callable[..., PyTree]
     exact: bool = True
 

@@ -51,38 +51,37 @@ class Field(Operator):
         return self.f(t, y, args)
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        bound = self._solved_by(self.f, self.subsolver or "rk4", as_tuning(None))
+        bound = _solved_by(self, self.f, self.subsolver or "rk4", as_tuning(None))
         return bound.flow(t, h, y, args, None)
 
     def result_like(self, context: Context) -> PyTree:
-        return context.trace_on_state(self.f, "t, y, args").result
+        return context.result_of(lambda own: own.trace_on_state(self.f, "t, y, args"))
 
     def bind_to(self, context: Context) -> Operator:
         trace = context.trace_on_state(self.f, "t, y, args")
         if context.complex_steps and not self.analytic:
             require_analytic(context.label, trace, OF_TIME, OF_STATE, CONSTANT)
-        return self._running(trace.function, context)
+        return bind_field(self, trace.function, context)
 
-    def _running(self, f: Callable[..., PyTree], context: Context) -> Operator:
-        """The bound operator, with a traced `f` in place of its own."""
-        subsolver = self.subsolver or context.subsolver or _default_subsolver(context)
-        bound, wanted = self._solved_by(f, subsolver, context.tune_for), context.order or 1
-        remedy = f"subsolver={cheapest_name(wanted)!r}" if wanted <= 8 else "a higher one"
-        context.warn_if_lower(bound.flow_order, "The sub-solver", remedy)
-        if _is_diffrax(subsolver) and not type(subsolver).__module__.startswith("diffrax"):
-            # The user wrote this solver, so its code is traced too.
-            return Operator.bind_to(bound, context.replace(order=None))
-        return bound
 
-    def _solved_by(self, f: Callable[..., PyTree], subsolver: Any, tune_for: str) -> Operator:
-        if not _is_diffrax(subsolver):
-            return with_substeps(
-                _RungeKutta(f, as_tableau(subsolver), tune_for), int(self.substeps)
-            )
-        if self.rtol is None:
-            return _Diffrax(f, subsolver, int(self.substeps), ())
-        atol = 1e-3 * self.rtol if self.atol is None else self.atol
-        return _Diffrax(f, subsolver, int(self.substeps), (self.rtol, atol))
+def bind_field(field: Field, f: Callable[..., PyTree], context: Context) -> Operator:
+    """The bound form of `field`, with a traced `f` in place of its own."""
+    subsolver = field.subsolver or context.subsolver or _default_subsolver(context)
+    bound, wanted = _solved_by(field, f, subsolver, context.tune_for), context.order or 1
+    remedy = f"subsolver={cheapest_name(wanted)!r}" if wanted <= 8 else "a higher one"
+    context.warn_if_lower(bound.flow_order, "The sub-solver", remedy)
+    if _is_diffrax(subsolver) and not type(subsolver).__module__.startswith("diffrax"):
+        # The user wrote this solver, so its code is traced too.
+        return Operator.bind_to(bound, context.replace(order=None))
+    return bound
+
+
+def _solved_by(field: Field, f: Callable[..., PyTree], subsolver: Any, tune_for: str) -> Operator:
+    substeps, rtol = int(field.substeps), field.rtol
+    if not _is_diffrax(subsolver):
+        return with_substeps(_RungeKutta(f, as_tableau(subsolver), tune_for), substeps)
+    tolerances = () if rtol is None else (rtol, 1e-3 * rtol if field.atol is None else field.atol)
+    return _Diffrax(f, subsolver, substeps, tolerances)
 
 
 class _RungeKutta(Bound):

@@ -64,7 +64,8 @@ class Fourier(Operator):
         return self._for_values(y, args).field(t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
-        shape = context.coefficient("symbol", self.symbol)[1].shape
+        symbol, like = context.coefficient("symbol", self.symbol)
+        shape = like.shape
         for leaf in jax.tree.leaves(context.y):
             pairs = zip(shape[::-1], leaf.shape[::-1], strict=False)
             if not (self.ndim or 1) <= len(shape) <= leaf.ndim or any(
@@ -77,11 +78,10 @@ class Fourier(Operator):
                 )
         if all_complex(context.y):
             return context.y
-        args, answers = Opaque.of(context.args), []
-        jax.eval_shape(
-            lambda data: answers.append(self._keeps_real(args._replace(data=data).value)), args.data
-        )
-        return context.y if answers[0] else complexify(context.y)
+        real = self._real_field
+        if real is None:
+            real = symbol.recall(("real", self.ndim), lambda: self._keeps_real_on(context.args))
+        return context.y if real else complexify(context.y)
 
     def bind_to(self, context: Context) -> Operator:
         symbol, like = context.coefficient("symbol", self.symbol)
@@ -99,6 +99,13 @@ class Fourier(Operator):
         if values is None or not np.isfinite(values).all() or values.ndim < (self.ndim or 1):
             return True
         return bool(is_hermitian(values + 0.0, self.ndim or values.ndim, np))
+
+    def _keeps_real_on(self, shapes: PyTree) -> bool:
+        args, answers = Opaque.of(shapes), []
+        jax.eval_shape(
+            lambda data: answers.append(self._keeps_real(args._replace(data=data).value)), args.data
+        )
+        return answers[0]
 
     def _keeps_real(self, args: PyTree) -> bool:
         if self._real_field is not None:

@@ -34,7 +34,7 @@ class Scalar:
 
 
 def is_data(x: Any) -> bool:
-    return is_array(x) or isinstance(x, Scalar | jax.ShapeDtypeStruct)
+    return isinstance(x, (jax.ShapeDtypeStruct, Scalar)) or is_array(x)
 
 
 def compiled(function: Callable[..., Any], *inputs: PyTree) -> Callable[[], Any]:

@@ -28,12 +28,20 @@ def union(marks: Sequence[Marks]) -> Marks:
     return Marks().union(*marks)
 
 
-def primitives(jaxpr: Any) -> Iterator[str]:
-    """The name of each primitive that `jaxpr` uses, those in its calls and loops included."""
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """All those of `jaxpr`, and of its calls and loops."""
     for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
+        yield eqn
         for inner in jaxprs_in_params(eqn.params):
-            yield from primitives(inner)
+            yield from equations(inner)
+
+
+def primitives(jaxpr: Any) -> list[str]:
+    return [eqn.primitive.name for eqn in equations(jaxpr)]
+
+
+def has_complex_values(jaxpr: Any) -> bool:
+    return any("c" in _kinds([*eqn.invars, *eqn.outvars]) for eqn in equations(jaxpr))
 
 
 def follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> list[Marks]:

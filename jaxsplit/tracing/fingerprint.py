@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 
 from .transforms import is_traced
 from .trees import is_array
@@ -36,22 +36,25 @@ def fingerprint(jaxpr: Any, *more: Any) -> Fingerprint:
     inner: list[Fingerprint] = []
 
     def atom(x: Any) -> Any:
-        return (x.aval, np.asarray(x.val).tobytes()) if isinstance(x, Literal) else names[x]
+        if not isinstance(x, Literal):
+            return names[x]
+        aval: Any = x.aval
+        return aval.dtype, aval.shape, np.asarray(x.val).tobytes()
 
-    def line(eqn: JaxprEqn) -> Any:
+    # The key is one flat tuple, which is quick to hash. A primitive starts each equation.
+    key: list[Any] = [len(jaxpr.constvars), *(x.aval for x in inputs)]
+    has_rules = False
+    for eqn in jaxpr.eqns:
         params = eqn.params
         if eqn.primitive.name in _WITH_RULES:
-            params = {"call_jaxpr": params["call_jaxpr"]}
-        operands = tuple(map(atom, eqn.invars))
-        names.update(zip(eqn.outvars, numbers, strict=False))
-        return eqn.primitive, operands, *((k, as_key(x, inner)) for k, x in params.items())
-
-    lines, outputs = tuple(map(line, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
-    key = len(jaxpr.constvars), tuple(x.aval for x in inputs), lines, outputs, as_key(more, inner)
-    has_rules = any(x.has_rules for x in inner) or any(
-        eqn.primitive.name in _WITH_RULES for eqn in jaxpr.eqns
-    )
-    return _known.setdefault(key, Fingerprint(has_rules))
+            params, has_rules = {"call_jaxpr": params["call_jaxpr"]}, True
+        key += eqn.primitive, *map(atom, eqn.invars)
+        for name, value in params.items():
+            key += name, value if value is None else as_key(value, inner)
+        for variable in eqn.outvars:
+            names[variable] = next(numbers)
+    key += "results", *map(atom, jaxpr.outvars), as_key(more, inner)
+    return _known.setdefault(tuple(key), Fingerprint(has_rules or any(x.has_rules for x in inner)))
 
 
 def as_key(x: Any, inner: list[Fingerprint] | None = None) -> Any:
@@ -61,8 +64,8 @@ def as_key(x: Any, inner: list[Fingerprint] | None = None) -> Any:
     """
     if x is None or type(x) in (bool, int, str):
         return type(x), x
-    if isinstance(x, tuple | list):
-        return type(x), *(as_key(item, inner) for item in x)
+    if isinstance(x, (tuple, list)):
+        return type(x), *[as_key(item, inner) for item in x]
     if isinstance(x, slice):
         return slice, x.start, x.stop, x.step
     if is_array(x) or isinstance(x, float | complex):

@@ -40,7 +40,7 @@ def structure(f: Callable[[jax.Array, PyTree], PyTree], t: Any, y: PyTree) -> St
     """Read off the traced primitives. An unknown one counts as nonlinear and coupled."""
     jaxpr = jax.make_jaxpr(lambda t, y: f(t, y))(t, y).jaxpr
     inputs = [Marks({TIME})] + [Marks({STATE})] * len(jax.tree.leaves(y))
-    marks, operations = union(follow(jaxpr, inputs, _rule)), len(list(primitives(jaxpr)))
+    marks, operations = union(follow(jaxpr, inputs, _rule)), len(primitives(jaxpr))
     return Structure(not marks & {TIME, _NONLINEAR}, _COUPLED not in marks, operations)
 
 

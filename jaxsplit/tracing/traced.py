@@ -5,6 +5,7 @@ identical new lambda. Here each call traces the function, and the program is fou
 """
 
 import functools
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 
 from .cache import Unkeyed, is_data
 from .dataflow import Marks, Rule, follow, primitives
-from .fingerprint import Fingerprint, fingerprint
+from .fingerprint import Fingerprint, as_key, fingerprint
 from .transforms import vary_like
 from .trees import PyTree, abstract, is_inexact
 
@@ -29,7 +30,7 @@ class Opaque(NamedTuple):
 
     @classmethod
     def of(cls, tree: PyTree) -> "Opaque":
-        leaves, structure = jax.tree.flatten(tree, lambda x: isinstance(x, Traced))
+        leaves, structure = jax.tree.flatten(tree, _is_function)
         places = tuple(k for k, x in enumerate(leaves) if is_data(x))
         others = [None if is_data(x) else x for x in leaves]
         return cls([leaves[k] for k in places], places, Unkeyed((structure, others)))
@@ -67,6 +68,17 @@ class Traced:
         outputs = jax.core.eval_jaxpr(closed.jaxpr, self.captured.arrays, *inputs.data)
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
+    def recall(self, question: Any, answer: Callable[[], Any]) -> Any:
+        """`answer()`, unless the question was last put to this trace with the same arrays."""
+        arrays = [*self.function.data, *self.captured.arrays]
+        # JAX's arrays cannot change, so they need not be read.
+        tokens = [weakref.ref(x) if isinstance(x, jax.Array) else as_key(x) for x in arrays]
+        before, known = self.key.facts.get(question, (None, None))
+        if before is None or not all(map(_is_same, before, tokens)):
+            known = answer()
+            self.key.facts[question] = tokens, known
+        return known
+
     def tree_flatten(self) -> tuple[Any, Fingerprint]:
         return (self.function, self.captured), self.key
 
@@ -77,25 +89,32 @@ class Traced:
         return traced
 
 
+def _is_function(x: Any) -> bool:
+    return isinstance(x, Traced)
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    if isinstance(old, weakref.ref) and isinstance(new, weakref.ref):
+        return old() is new()
+    return old == new
+
+
 class Trace(NamedTuple):
     function: Traced
     result: PyTree  # Shapes and dtypes.
     jaxpr: Any
-    examples: tuple[PyTree, ...]
+    counts: tuple[int, ...]  # The number of arrays in each argument.
 
     def follow(self, rule: Rule, *arguments: Marks | Sequence[Marks]) -> tuple[Marks, ...]:
         """The marks of each result, from those of each argument or of each of its arrays."""
-        facts, question = self.function.key.facts, (rule, arguments, self._counts())
+        facts, question = self.function.key.facts, (rule, arguments, self.counts)
         if question not in facts:
             inputs: list[Marks] = []
-            for marks, count in zip(arguments, question[2], strict=True):
+            for marks, count in zip(arguments, self.counts, strict=True):
                 inputs += [marks] * count if isinstance(marks, frozenset) else marks
             unmarked = [Marks()] * (len(self.jaxpr.invars) - len(inputs))
             facts[question] = tuple(follow(self.jaxpr, unmarked + inputs, rule))
         return facts[question]
-
-    def _counts(self) -> tuple[int, ...]:
-        return tuple(len(Opaque.of(x).data) for x in self.examples)
 
 
 class Tracer:
@@ -121,7 +140,8 @@ class Tracer:
             if key.has_rules and self._differentiated:
                 key = fingerprint(closed.jaxpr, key, _derivatives(closed.jaxpr))
             traced = Traced(Opaque.of(function), Captured(list(closed.consts)), key)
-            self._traces[signature] = Trace(traced, result, closed.jaxpr, examples), inputs
+            counts = tuple(sum(map(is_data, jax.tree.leaves(x, _is_function))) for x in examples)
+            self._traces[signature] = Trace(traced, result, closed.jaxpr, counts), inputs
         return self._traces[signature][0]
 
 

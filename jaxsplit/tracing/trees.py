@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 PyTree = Any
+_ARRAYS = np.ndarray, np.generic, jax.Array
 
 
 def is_array(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray | np.generic)
+    return isinstance(x, _ARRAYS)
 
 
 def is_complex(x: Any) -> bool:

@@ -63,5 +63,18 @@ def test_gradient_under_jit_and_vmap_with_saves_between_steps(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+def test_tuned_for_a_gpu(name):
+    own, keywords = problem(name, "clt2"), {"method": "clt2", "steps": 3, "save_at": [0.45]}
+
+    def end(a, tune_for):
+        return own.solve(args={"a": a}, tune_for=tune_for, **keywords).ys.sum()
+
+    both = jax.jit(lambda a: jax.jvp(lambda a: end(a, "gpu"), (a,), (1.0,)))
+    value, slope = both(1.0)
+    assert value == pytest.approx(end(1.0, "cpu"), rel=1e-13)
+    assert slope == pytest.approx(central_difference(lambda a: end(a, "cpu"), 1.0), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_adaptive_steps(name):
     assert gap(problem(name, "cstrang3").solve(method="clt3", rtol=1e-7).y, exact(name)) < 1e-6

@@ -27,7 +27,7 @@ FIELDS = {
 
 @pytest.mark.parametrize("name", ["euler", "heun", "rk3", "rk4", "rk8"])
 @pytest.mark.parametrize("kind", FIELDS)
-def test_every_loop_shape_is_the_textbook_step(kind, name):
+def test_every_loop_shape_is_the_textbook_step(kind, name, tuning):
     f, tableau, t, h = FIELDS[kind], named_tableau(name), 0.3, 0.4
     slopes = np.zeros((len(tableau.b), len(Y0)))
     for k, (row, node) in enumerate(zip(tableau.a, tableau.c, strict=True)):

@@ -13,14 +13,14 @@ def exponential(matrix):
 
 
 @pytest.mark.parametrize("size", [0.0, 1e-9, 0.29, 1.0, 30.0])
-def test_matches_scipy(size):
+def test_matches_scipy(size, tuning):
     matrix = size * (matrices(1, 5)[0] + 1j * matrices(1, 5, seed=1)[0])
     expected = scipy.linalg.expm(matrix)
     assert gap(exponential(matrix), expected) <= 1e-13 * abs(expected).max()
 
 
 @pytest.mark.parametrize("stiffness", [1e3, 1e8, 1e15])
-def test_a_slow_mode_survives_great_stiffness(stiffness):
+def test_a_slow_mode_survives_great_stiffness(stiffness, tuning):
     corner = stiffness * np.exp(-1) / (stiffness - 1)
     found = exponential(np.array([[-stiffness, stiffness], [0, -1]]))
     assert gap(found, np.array([[0, corner], [0, np.exp(-1)]])) < 1e-14
@@ -32,12 +32,12 @@ def test_a_defective_matrix_keeps_its_relative_accuracy(value):
     np.testing.assert_allclose(exponential(value * np.eye(3) + np.eye(3, k=1)), expected, 1e-12)
 
 
-def test_a_matrix_beyond_reach_fails_loudly():
+def test_a_matrix_beyond_reach_fails_loudly(tuning):
     with pytest.raises(js.SolveError):
         exponential(np.diag([-1e30, -1.0]))
 
 
-def test_gradient_of_a_stiff_matrix():
+def test_gradient_of_a_stiff_matrix(tuning):
     def corner(a):
         return exponential(jnp.array([[-1e9, 1e9], [0, -a]]))[0, 1]
 
@@ -56,3 +56,17 @@ def test_axes(axis):
 def test_a_wrong_shape_is_named():
     with pytest.raises(ValueError, match=r"operator 1 \(Linear\) has a matrix of shape \(2, 2\)"):
         js.solve([js.Linear(np.eye(2))], (0, 1), np.ones(3), steps=1)
+
+
+def test_spare_squarings_do_not_overflow_a_gradient(tuning):
+    slope = jax.grad(lambda a: exponential(a * jnp.ones((1, 1)))[0, 0])(500.0)
+    assert slope == pytest.approx(np.exp(500), rel=1e-11)
+
+
+@pytest.mark.parametrize("axis", [0, -1, (0, 1)])
+def test_a_real_matrix_takes_real_products_of_a_complex_state(axis):
+    matrix, y0 = matrices(1)[0], matrices(1, seed=1)[0] + 1j * matrices(1, seed=2)[0]
+    run = jax.jit(lambda y: js.solve([js.Linear(matrix, axis)], (0, 1), y, steps=2).y)
+    assert gap(run(y0), np.asarray(run(y0.real)) + 1j * np.asarray(run(y0.imag))) < 1e-15
+    products = [line for line in run.lower(y0).as_text().splitlines() if "dot_general" in line]
+    assert products and not any("complex" in line for line in products)

@@ -83,3 +83,12 @@ def test_a_complex_split_inside_a_real_method_stays_real():
 def test_a_split_of_low_order_warns():
     with pytest.warns(UserWarning, match="splits by 'lie' of order 1"):
         js.solve([js.Split([decay, forcing], "lie"), decay], (0, 1), 0.0, steps=1)
+
+
+@pytest.mark.standard_promotion
+def test_each_cell_gets_its_own_symbol():
+    rates, k = np.array([1.0, 2.0, 3.0]), np.fft.fftfreq(4, 1 / 4)
+    operator = js.Pointwise(js.Fourier(lambda args: -args["rate"] * k**2), cell_args=["rate"])
+    y0 = np.outer([1, 0, -1, 0], np.ones(3))
+    y = js.solve([operator], (0, 1), y0, steps=1, args={"rate": rates}).y
+    assert gap(y, y0 * np.exp(-rates)) < 1e-15

@@ -42,7 +42,7 @@ def ode_solution():
 
 
 @pytest.mark.parametrize(("dtype", "errors", "order"), [(complex, ADR, 3), (float, ADR_REAL, 4)])
-def test_adr(dtype, errors, order):
+def test_adr(dtype, errors, order, tuning):
     problem = js.problems.adr()
     keywords = {"y0": problem.y0.astype(dtype), "subsolver": "rk4", "timing": False}
     study = js.convergence(problem, list(errors), steps=[50, 100, 200, 400, 800], **keywords)
@@ -52,7 +52,7 @@ def test_adr(dtype, errors, order):
     assert gap(study.reference[5, 10], 0.010822425305143338) < 1e-12
 
 
-def test_complex_ode():
+def test_complex_ode(tuning):
     keywords = {"subsolver": "rk3", "save_at": TIMES, "norm": "mrms", "timing": False}
     study = js.convergence(
         js.problems.complex_ode(), list(ODE), steps=[6400, 12800, 25600], **keywords

@@ -1,3 +1,5 @@
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -103,3 +105,12 @@ def test_kepler_returns_within_a_steady_multiple_of_the_tolerance(method):
         gap(problem.solve(method=method, rtol=r).y, problem.y0) / r for r in (1e-4, 1e-7, 1e-10)
     ]
     assert max(ratios) < 100
+
+
+@pytest.mark.parametrize("name", js.problems.__all__)
+def test_every_problem_pickles(name):
+    make = getattr(js.problems, name)
+    problem = make() if name in ("kepler", "complex_ode") else make(8)
+    copy = pickle.loads(pickle.dumps(problem))
+    first, second = (p.solve(t_span=(0, 1e-3), steps=2).y for p in (problem, copy))
+    assert gap(first, second) == 0 < gap(first, problem.y0)

@@ -228,13 +228,24 @@ def test_a_part_that_moves_is_seen():
 
 
 def test_a_change_that_only_real_input_shows_is_seen():
-    def end(spin):
+    def spectral(symbol, drops):
         def f(t, y, args):
-            return 1j * y if spin or jnp.iscomplexobj(y) else 0 * y
+            slope = jnp.fft.ifft(1j * symbol * jnp.fft.fft(y))
+            return slope.real if drops and not jnp.iscomplexobj(y) else slope
 
-        return js.solve([f, STILL], (0, 1), 1.0, method="clt3", steps=64).y
+        return f
 
-    assert end(False).dtype == float and gap(end(True), np.exp(1j)) < 1e-5
+    def cast(rates):
+        return lambda t, y, args: rates.astype(jnp.result_type(rates, y)) * y
+
+    def end(f):
+        return js.solve([f, STILL], (0, 1), np.ones(2), method="clt3", steps=64).y
+
+    for real, spinning in [
+        (spectral(np.zeros(2), True), spectral(np.ones(2), False)),
+        (cast(np.zeros(2)), cast(np.full(2, 1j))),
+    ]:
+        assert end(real).dtype == float and gap(end(spinning), np.exp(1j)) < 1e-5
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["direct", "grad"])
@@ -262,7 +273,7 @@ def test_a_warmed_call_traces_each_function_once(compilations):
     for y0, method, dtypes in [
         (1.0, "strang", [float]),
         (1j, "clt2", [complex]),
-        (1.0, "clt2", [float, complex]),  # The real trace tells whether the state stays real.
+        (1.0, "clt2", [complex]),
     ]:
         js.solve([counting, counting], (0, 1), y0, method=method, steps=2)
         calls.clear(), compilations.clear()

@@ -57,6 +57,8 @@ def short(t, y):
         ({"y0": "one"}, "an array or a number"),
         ({"y0": [1.0, 2.0]}, "pass an array"),
         ({"y0": np.ones(10**5), "steps": 10**9, "save_at": "steps"}, "GB.*save_fn"),
+        ({"tune_for": "tpu"}, "Unknown tune_for 'tpu'"),
+        ({"tune_for": True}, "tune_for must be 'cpu', 'gpu' or None"),
         ({"subsolver": "rk9"}, "Unknown subsolver"),
     ],
 )

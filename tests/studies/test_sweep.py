@@ -26,7 +26,7 @@ def assert_lane(swept, index, single):
 @pytest.mark.parametrize(
     "control", [{"steps": [40, 10, 11]}, {"dt": [0.03, 0.11]}, {"rtol": [1e-3, 1e-6]}]
 )
-def test_every_lane_equals_its_single_solve(schedule, control):
+def test_every_lane_equals_its_single_solve(schedule, control, tuning):
     ((name, values),) = control.items()
     swept = js.sweep(RICCATI, y0=Y0, schedule=schedule, chunk=2, save_at=[0.01, 0.37], **control)
     assert swept.ok.tolist() == [[True, True, False, True, True]] * len(values)
@@ -37,7 +37,7 @@ def test_every_lane_equals_its_single_solve(schedule, control):
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
-def test_every_step_of_unequal_lanes(schedule):
+def test_every_step_of_unequal_lanes(schedule, tuning):
     swept = js.sweep(RICCATI, steps=[2, 4], save_at="steps", schedule=schedule)
     np.testing.assert_array_equal(swept.ts[0], [0, 0.5, 1, np.nan, np.nan])
     assert_lane(swept, 1, RICCATI.solve(steps=4, save_at="steps"))
@@ -65,7 +65,7 @@ def test_one_program_serves_all_step_counts(compilations):
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
-def test_under_jit_vmap_and_grad_with_a_failing_lane(schedule):
+def test_under_jit_vmap_and_grad_with_a_failing_lane(schedule, tuning):
     def loss(a):
         swept = js.sweep(RICCATI, steps=[10, 30], y0=Y0, args={"a": a}, schedule=schedule, chunk=3)
         return jnp.where(swept.ok, swept.y**2, 0).sum()
@@ -74,14 +74,14 @@ def test_under_jit_vmap_and_grad_with_a_failing_lane(schedule):
     np.testing.assert_allclose(both(a)[1], central_difference(lambda a: both(a)[0], a), 1e-6)
 
 
-def test_traced_steps():
+def test_traced_steps(tuning):
     run = jax.jit(lambda steps: js.sweep(RICCATI, steps=steps, schedule="parallel"))
     assert_lane(run(np.array([3, 9])), 0, RICCATI.solve(steps=3))
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("batch", [{"y0": Y0}, {}])
-def test_a_mesh_that_does_not_divide_the_batch(schedule, batch):
+def test_a_mesh_that_does_not_divide_the_batch(schedule, batch, tuning):
     keywords = {"steps": [10, 20, 40], "schedule": schedule, **batch}
     shared = js.sweep(RICCATI, mesh=jax.make_mesh((2, 2), ("a", "b")), **keywords)
     assert_lane(shared, ..., js.sweep(RICCATI, **keywords))

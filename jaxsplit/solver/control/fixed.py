@@ -11,7 +11,7 @@ import numpy as np
 from ..._status import Status, worst
 from ...tracing.invariants import with_scalars_ahead
 from ...tracing.structure import structure
-from ...tracing.trees import PyTree, all_finite, select, take
+from ...tracing.trees import PyTree, select, take
 from ..plan import Plan
 from ..times.grid import Grid, Stop
 from .controller import ZERO, Controller, Mode, Saved, State, next_status, with_code
@@ -96,9 +96,9 @@ class Fixed(Controller):
 
     def save(self, state: State, j: jax.Array, mode: Mode) -> Saved:
         grid, layout, stop = self.grid, self.plan.layout, self._stop(j)
-        is_end, ok = j == self.saves, state.status == 0
         y, status = self._on_grid(state, mode)
-        lost = self.joins & is_end & (state.steps > 0) & ~all_finite(y)
+        unclosed = self.joins & (state.steps > 0) & (next_status(ZERO, status, y) != 0)
+        is_end, ok = j == self.saves, (state.status == 0) & ~unclosed
 
         # A stop on the grid needs no side step, unless a derivative can move it off the grid.
         movable = mode.differentiated and layout.traced
@@ -117,7 +117,8 @@ class Fixed(Controller):
             t, exists = take(grid.save_times, j), True
         saved = self.arrive(state, j, t, y, status, exists)
         steps = jnp.where(is_end & (saved.state.status == 0), grid.total, state.steps)
-        return saved._replace(state=saved.state._replace(steps=steps - lost.astype(np.int32)))
+        steps -= (is_end & unclosed).astype(np.int32)
+        return saved._replace(state=saved.state._replace(steps=steps))
 
     def fraction(self, state: State) -> jax.Array:
         return state.steps.astype(np.float32) / jnp.maximum(self.grid.total, 1).astype(np.float32)

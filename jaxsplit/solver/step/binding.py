@@ -9,7 +9,7 @@ from ...operators.base import Operator, bind, result_like
 from ...operators.conjugate import bind_to_pair
 from ...operators.context import Context
 from ...tracing.transforms import is_traced
-from ...tracing.trees import PyTree, all_complex, all_real, is_complex
+from ...tracing.trees import PyTree, all_real, is_complex
 from .splitting import Splitting, hold
 
 
@@ -17,14 +17,7 @@ def settle_and_bind(
     operators: Sequence[Operator], method: Method, context: Context
 ) -> tuple[Splitting, Context]:
     """The splitting of a whole solve, and the context with the dtypes that its state needs."""
-    # A complex state has nothing to settle, so one trace under complex steps serves both stages.
-    shortcut = method.is_complex and all_complex(context.y)
-    try:
-        context = context.replace(y=settle(operators, context.replace(complex_steps=shortcut)))
-    except ValueError:
-        if shortcut:  # If real steps fail too, the complex ones are not to blame.
-            settle(operators, context)
-        raise
+    context = context.replace(y=settle(operators, context.replace(complex_later=method.is_complex)))
     changed = method._model is not None and not is_traced(method.coefficients)
     if changed and method.n_operators > 1 and method.order == 0:
         context.warn(f"The coefficients of {method.name!r} were changed, and no longer sum to 1.")

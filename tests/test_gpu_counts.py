@@ -1,0 +1,151 @@
+"""Launches and waits, as XLA's GPU compiler lays them out for a T4. It needs JAX's CUDA plug-in."""
+
+import dataclasses
+import os
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+from experiments.benchmark import gpu
+from experiments.benchmark.launches import GpuProgram, missing_compiler
+from experiments.paper import ADR as PAPER
+
+# With JAXSPLIT_COUNT_LAUNCHES set, a missing plug-in is a failure.
+SKIP = not os.environ.get("JAXSPLIT_COUNT_LAUNCHES") and missing_compiler()
+pytestmark = [pytest.mark.standard_promotion, pytest.mark.skipif(bool(SKIP), reason=SKIP or "")]
+ADR, FISHER, EXACT = js.problems.adr(), js.problems.fisher_kpp(), js.problems.adr_exact()
+NESTED = dataclasses.replace(
+    ADR, operators=[js.Split(ADR.operators[:3], substeps=2), ADR.operators[3]]
+)
+
+
+def program(problem, traced=None, gradient=False, **keywords):
+    def solve(args, y0, traced):
+        sol = problem.solve(y0=y0, args=args, **{"tune_for": "gpu", **keywords, **traced})
+        return jnp.sum(abs(sol.y if sol.ts is None else sol.ys) ** 2) if gradient else sol
+
+    return GpuProgram(
+        jax.grad(solve) if gradient else solve, problem.args, problem.y0, traced or {}
+    )
+
+
+def test_the_count_sees_launches_and_waits():
+    def kernel(x):
+        return jax.lax.optimization_barrier(jnp.sin(x))
+
+    def branch(x):
+        return jax.lax.cond(x[0] > 0, jnp.fft.fft, jnp.fft.ifft, x + 0j)
+
+    x = jnp.ones(64)
+    assert GpuProgram(lambda x: kernel(kernel(kernel(x))), x).cost() == (3, 0)
+    assert GpuProgram(branch, x).cost().waits == 1
+    loop = GpuProgram(lambda x, n: jax.lax.fori_loop(0, n, lambda _, x: kernel(x), x), x, 1)
+    assert loop.cost(50).waits == 50 and [trip.waits for trip in loop.open_loops()] == [1]
+    assert program(ADR, steps=128, tune_for="cpu").cost(128).waits > 128
+
+
+@pytest.mark.parametrize("work", gpu.works(), ids=lambda work: work.title)
+def test_launches(work):
+    cost = GpuProgram(work.ours("gpu"), work.problem.y0, work.problem.args).cost()
+    assert cost.launches / gpu.STEPS <= work.most_launches and cost.waits == 0
+
+
+def test_an_ensemble_of_odes_shares_kernels():
+    def sweep(y0):
+        keywords = {"method": "clt2", "steps": 128, "tune_for": "gpu"}
+        return js.sweep(js.problems.complex_ode(), y0=y0, **keywords)
+
+    cost = GpuProgram(sweep, jnp.ones(4096, complex)).cost()
+    assert cost.launches / 128 <= 0.6 and cost.waits == 0
+
+
+@pytest.mark.parametrize("method", ["strang", "clt2"])
+def test_the_papers_sweep(method):
+    keywords = {"steps": PAPER["steps"], "subsolver": PAPER["subsolver"], "tune_for": "gpu"}
+    y0 = ADR.y0 if method == "strang" else ADR.y0 + 0j
+    cost = GpuProgram(lambda y0: js.sweep(ADR, y0=y0, method=method, **keywords), y0).cost()
+    assert cost.launches / max(PAPER["steps"]) <= 32 and cost.waits == 0
+
+
+@pytest.mark.parametrize("gradient", [False, True], ids=["forward", "backward"])
+@pytest.mark.parametrize(
+    ("problem", "keywords"),
+    [
+        (FISHER, {"steps": 128, "save_at": [0.0, 0.333, 2.0]}),
+        (FISHER, {"dt": 0.013, "save_at": "steps", "after_step": lambda t, y, args: y / y.max()}),
+        (FISHER, {"steps": 128, "traced": {"save_at": np.ones(5), "t_span": (0.0, 2.0)}}),
+        (FISHER, {"steps": 10**5, "method": "bccm-6-s7"}),
+        (EXACT, {"steps": 128, "save_at": [0.0333]}),
+        (NESTED, {"steps": 128, "checkpoint": 2}),
+    ],
+    ids=["saves", "every step", "traced times", "long", "matrix", "nested"],
+)
+def test_a_known_count_never_waits(problem, keywords, gradient):
+    assert program(problem, gradient=gradient, **keywords).cost().waits == 0
+
+
+def test_a_traced_count_waits_once_in_16_steps():
+    block, remainder = sorted(program(ADR, {"steps": 128}, subsolver="rk4").open_loops())[::-1]
+    assert block.waits == remainder.waits == 1
+    assert 15 * (remainder.launches - 4) < block.launches <= 16 * 32
+
+
+def test_a_sweep_of_traced_counts_waits_once_in_16_steps():
+    def sweep(steps):
+        return js.sweep(ADR, steps=steps, subsolver="rk4", save_at=[0.05], tune_for="gpu")
+
+    block, remainder = sorted(GpuProgram(sweep, np.array([50, 100])).open_loops())[::-1]
+    assert block.waits == remainder.waits == 1 and block.launches > 10 * remainder.launches
+
+
+@pytest.mark.parametrize(
+    ("keywords", "gradient"), [({"save_at": "steps"}, False), ({"save_at": [1.0]}, True)]
+)
+def test_so_does_a_bounded_count(keywords, gradient):
+    found = program(FISHER, {"steps": 128}, gradient, max_steps=1024, **keywords)
+    assert not found.open_loops() and 0 < found.cost().waits <= 1024 / 16 + 2
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"), [(ADR, "clt2"), (FISHER, "cstrang3"), (EXACT, "strang")]
+)
+def test_an_adaptive_trial_waits_once(problem, method):
+    (trial,) = program(problem, rtol=1e-6, method=method, save_at=[0.05]).open_loops()
+    assert trial.waits == 1
+
+
+@pytest.mark.parametrize(("keywords", "gradient"), [({"save_at": "steps"}, False), ({}, True)])
+def test_bounded_adaptive_trials_wait_less(keywords, gradient):
+    found = program(FISHER, gradient=gradient, rtol=1e-6, max_steps=256, **keywords)
+    assert not found.open_loops() and found.cost().waits < 256 / 2
+
+
+def test_the_program_does_not_grow_with_the_steps():
+    short, long = (program(ADR, steps=n, method="kahan-li-8-s17") for n in (100, 10**7))
+    assert short.text.count("\n") == long.text.count("\n")
+    assert short.temporary_megabytes == long.temporary_megabytes
+
+
+def test_nor_with_the_repeats_of_a_method():
+    names = "kahan-li-6-s9", "kahan-li-8-s17"
+    few, many = (program(ADR, steps=9, method=name, subsolver="rk8") for name in names)
+    assert many.text.count(" fusion(") <= few.text.count(" fusion(") + 2
+
+
+def test_real_work_stays_real():
+    assert "c128" not in program(ADR, steps=9).text + program(EXACT, steps=9).text
+    assert set(re.findall(r"fft_type=(\w+)", program(FISHER, steps=9).text)) == {"RFFT", "IRFFT"}
+
+
+@pytest.mark.parametrize("gradient", [False, True], ids=["forward", "backward"])
+@pytest.mark.parametrize("name", ["adr", "fisher_kpp"])
+def test_single_precision_stays_single(name, gradient):
+    with jax.enable_x64(False):
+        problem = getattr(js.problems, name)(9)
+    problem = dataclasses.replace(problem, args=jax.tree.map(np.float32, problem.args))
+    text = program(problem, gradient=gradient, steps=9, method="clt2", save_at=[0.033]).text
+    assert "c64[9" in text and not re.search(r"(f64|c128)\[", text)
