@@ -4,7 +4,7 @@ import sys
 
 from .numerics import tableau
 from .solver import plan
-from .solver.step.splitting import Held
+from .solver.step.splitting import StaticMethod
 
 sys.modules[f"{__package__}.operators.tableau"] = tableau
-vars(plan)["_Held"] = Held
+vars(plan)["_Held"] = StaticMethod

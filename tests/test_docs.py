@@ -105,3 +105,13 @@ def test_imports_point_one_way(path):
         assert target in below[package] | {package} or target.startswith("_")
         assert (package, target) != ("studies", "solver") or not module, "use solver/__init__.py"
     assert "jax._src" not in path.read_text("utf-8")
+
+
+def test_the_architecture_names_what_exists():
+    text = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    rows = re.findall(r"^\| \d+ \| (`.*?`) \| (`[\w/]+\.py`.*?) \|", text, re.MULTILINE)
+    assert len(rows) > 10
+    for functions, files in rows:
+        code = "".join((ROOT / "jaxsplit" / x).read_text("utf-8") for x in files.split("`")[1::2])
+        for word in ".".join(functions.split("`")[1::2]).split("."):
+            assert re.search(rf"(def|class) {word}\b", code), word

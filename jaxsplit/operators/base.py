@@ -181,7 +181,7 @@ def _trace(operator: Operator, context: Context) -> tuple[Trace | None, Trace]:
         prepare = context.trace(_prepare, operator, t, y, args)
     flow = context.trace(_flow, operator, t, t, y, args, prepare and prepare.result)
     context.require_like_state(flow.result[0])
-    return prepare, flow._replace(result=flow.result[0])
+    return prepare, flow._replace(result=flow.result[0])  # The status need not be analytic.
 
 
 def _prepare(operator: Operator, *inputs: Any) -> PyTree:
@@ -197,7 +197,7 @@ def _flow(operator: Operator, *inputs: Any) -> tuple[PyTree, Any]:
     y, status = result
     if status is not None and jnp.asarray(status).dtype.kind not in "iu":
         raise TypeError(f"A status must be a js.Status code, got {jax.typeof(status)}.")
-    return y, None if status is None else jnp.asarray(status).astype(np.int32).max()
+    return y, None if status is None else jnp.abs(jnp.asarray(status)).astype(np.int32).max()
 
 
 def _owner(kind: type, *names: str) -> Any:

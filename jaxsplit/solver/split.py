@@ -15,7 +15,7 @@ from ..operators.context import Context
 from ..tracing.trees import PyTree, complexify, is_complex, promote
 from .call import as_operators
 from .step.binding import bind_splitting, settle
-from .step.splitting import hold, release
+from .step.splitting import as_plain, as_static
 
 
 class Split(Operator):
@@ -36,7 +36,7 @@ class Split(Operator):
         self, operators: Sequence[Any], method: str | Method = "strang", substeps: int = 1
     ) -> None:
         self.operators = as_operators(operators)
-        self._method = hold(as_method(method, len(self.operators)))
+        self._method = as_static(as_method(method, len(self.operators)))
         self.substeps = whole_number("substeps", substeps)
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
@@ -54,7 +54,7 @@ class Split(Operator):
         return settle(self.operators, context)
 
     def bind_to(self, context: Context) -> Operator:
-        method = release(self._method)
+        method = as_plain(self._method)
         splitting = bind_splitting(self.operators, method, context)
         order, wanted = splitting.method_order, context.order
         if len(self.operators) > 1 and order and wanted and order < wanted:

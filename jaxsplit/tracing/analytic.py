@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import jax
+
 from .dataflow import STATE, TIME, Marks, Use, union
 from .traced import Trace
 
@@ -22,7 +24,7 @@ OF_CONJUGATE = Marks({STATE, f"conj of {STATE}"})
 
 def analytic_marks(trace: Trace, *arguments: Marks | Sequence[Marks]) -> tuple[Marks, ...]:
     """For each result: what it depends on, and each use of those that is not analytic."""
-    return trace.follow(_rule, *arguments)
+    return trace.follow(_rule, *arguments)[: len(jax.tree.leaves(trace.result))]
 
 
 def require_analytic(label: str, trace: Trace, *arguments: Marks | Sequence[Marks]) -> None:

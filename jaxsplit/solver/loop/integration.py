@@ -24,7 +24,7 @@ from ..plan import Plan
 from ..solution import Solution
 from ..times.grid import Grid
 from ..times.layout import STEPS_A_WAIT
-from .loops import Carry, Loop, Moves
+from .loops import Carry, ControllerCalls, Loop
 from .progress import Progress
 
 
@@ -65,27 +65,27 @@ class Integration:
         layout = self.plan.layout
         count = blocks or (max(layout.blocks) if layout.blocks else None)
         forward_count = count if layout.forward_in_blocks else None
-        forward, moves = self._loop(forward_count, differentiated=False)
+        forward, calls = self._loop(forward_count, differentiated=False)
 
-        def run(loop: Loop, count: int | None, moves: Moves, carry: Carry) -> Carry:
-            return loop.in_blocks(moves, carry, count) if count else loop.to_the_end(moves, carry)
+        def run(loop: Loop, count: int | None, calls: ControllerCalls, carry: Carry) -> Carry:
+            return loop.in_blocks(calls, carry, count) if count else loop.to_the_end(calls, carry)
 
         if not self.plan.options.transformed:
-            return run(forward, forward_count, moves, carry)
-        backward, other_moves = self._loop(count, differentiated=True)
+            return run(forward, forward_count, calls, carry)
+        backward, other_calls = self._loop(count, differentiated=True)
 
-        def fast(moves: Moves, _: Moves, carry: Carry) -> Carry:
-            return run(forward, forward_count, moves, carry)
+        def fast(calls: ControllerCalls, _: ControllerCalls, carry: Carry) -> Carry:
+            return run(forward, forward_count, calls, carry)
 
-        def slow(_: Moves, moves: Moves, carry: Carry) -> Carry:
-            result = run(backward, count, moves, carry)
+        def slow(_: ControllerCalls, calls: ControllerCalls, carry: Carry) -> Carry:
+            result = run(backward, count, calls, carry)
             return result if count else forward_only(result)
 
-        # A custom derivative needs all that the moves close over as its arguments.
+        # A custom derivative needs all that the calls close over as its arguments.
         hoist = functools.cache(
-            lambda move, arity: move and hoisted(move, *(carry.state, carry.stop)[:arity])
+            lambda call, arity: call and hoisted(call, *(carry.state, carry.stop)[:arity])
         )
-        both = (Moves(*map(hoist, own, (2, 2, 2, 2, 1))) for own in (moves, other_moves))
+        both = (ControllerCalls(*map(hoist, own, (2, 2, 2, 2, 1))) for own in (calls, other_calls))
         return differentiated_as(fast, slow)(*both, carry)
 
     def finish(self, carry: Carry) -> Solution:
@@ -104,7 +104,7 @@ class Integration:
         ts = ts if times is None else times
         return Solution(y, t, ys, ts, state.steps, jnp.asarray(rejected), ok, state.status)
 
-    def _loop(self, blocks: int | None, differentiated: bool) -> tuple[Loop, Moves]:
+    def _loop(self, blocks: int | None, differentiated: bool) -> tuple[Loop, ControllerCalls]:
         controller, layout, options = self.controller, self.plan.layout, self.plan.options
         gpu = options.tune_for == "gpu"
         mode = Mode(branch=not (gpu and blocks), differentiated=differentiated)
@@ -113,7 +113,9 @@ class Integration:
             steps = functools.partial(controller.steps, layout.width if blocks else STEPS_A_WAIT)
         loop = Loop(layout, mode, gpu, fixed, options.checkpoint, self.progress)
         save = functools.partial(controller.save, mode=mode)
-        return loop, Moves(controller.remaining, controller.step, steps, save, controller.fraction)
+        return loop, ControllerCalls(
+            controller.remaining, controller.step, steps, save, controller.fraction
+        )
 
 
 def _specs(plan: Plan) -> Any:

@@ -20,7 +20,7 @@ from .progress import Progress
 _STEP_CHECKPOINT_BYTES = 2**24
 
 
-class Moves(NamedTuple):
+class ControllerCalls(NamedTuple):
     """The methods of a `Controller` that a loop calls."""
 
     remaining: Callable[[State, Any], jax.Array]
@@ -44,7 +44,7 @@ class Loop(NamedTuple):
     checkpoint: int | None
     progress: Progress | None
 
-    def to_the_end(self, moves: Moves, carry: Carry) -> Carry:
+    def to_the_end(self, controller: ControllerCalls, carry: Carry) -> Carry:
         """For each stop, a `while_loop` of steps. A GPU waits at each of its trips."""
         saves = self.layout.saves
 
@@ -52,44 +52,38 @@ class Loop(NamedTuple):
             j, state = vary_like(j, carry.stop), carry.state
 
             def run(step: Any, size: int, state: State) -> State:
-                body = self._reporting(lambda state: step(state, j), moves.fraction)
-                return jax.lax.while_loop(lambda s: self._goes_on(moves, s, j, size), body, state)
+                body = self._reporting(lambda state: step(state, j), controller.fraction)
+                return jax.lax.while_loop(
+                    lambda s: self._goes_on(controller, s, j, size), body, state
+                )
 
-            if moves.steps:
-                state = run(moves.steps, STEPS_A_WAIT, state)
-            state, row, _ = moves.save(run(moves.step, 1, state), j)
+            if controller.steps:
+                state = run(controller.steps, STEPS_A_WAIT, state)
+            state, row, _ = controller.save(run(controller.step, 1, state), j)
             return Carry(state, j + 1, _write_row(carry.saved, j, row, j < saves))
 
-        first = jnp.int32(0)
-        return (
-            jax.lax.fori_loop(first, np.int32(saves + 1), reach, carry)
-            if saves
-            else reach(first, carry)
-        )
+        if not saves:
+            return reach(jnp.int32(0), carry)
+        return jax.lax.fori_loop(jnp.int32(0), np.int32(saves + 1), reach, carry)
 
-    def in_blocks(self, moves: Moves, carry: Carry, count: int) -> Carry:
+    def in_blocks(self, controller: ControllerCalls, carry: Carry, count: int) -> Carry:
         """A scan of `count` blocks. Spare steps are skipped on a CPU, and masked on a GPU."""
         saves, width = self.layout.saves, self.layout.width
         spans = self._checkpoint_spans(count * width, nbytes(carry.state))
 
         def step(j: jax.Array, state: State) -> State:
-            def move(step: Any, state: State) -> Saved:
-                new = step(state, j)
-                return Saved(new, None, new.steps > state.steps)
-
-            return self._only_if(
-                self._goes_on(moves, state, j), move, moves.step, state, None
-            ).state
+            wanted = self._goes_on(controller, state, j)
+            return self._only_if(wanted, _step, controller.step, state, j, None).state
 
         def block(carry: Carry) -> Carry:
             j = jnp.minimum(carry.stop, saves)
-            if moves.steps:
-                state = moves.steps(carry.state, j)
+            if controller.steps:
+                state = controller.steps(carry.state, j)
             else:
                 state = repeat(*in_groups(functools.partial(step, j), width, 1, spans), carry.state)
-            there = (carry.stop <= saves) & ~self._goes_on(moves, state, j)
+            there = (carry.stop <= saves) & ~self._goes_on(controller, state, j)
             blank = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), carry.saved)
-            state, row, _ = self._only_if(there, lambda f, s: f(s, j), moves.save, state, blank)
+            state, row, _ = self._only_if(there, _save, controller.save, state, j, blank)
             saved = _write_row(carry.saved, j, row, there & (j < saves))
             return Carry(state, carry.stop + there.astype(np.int32), saved)
 
@@ -99,29 +93,35 @@ class Loop(NamedTuple):
         least = STEPS_A_WAIT * (4 if self.mode.differentiated and self.fixed else 1) * self.gpu
         body, count = in_groups(block, count, width, spans + [least] * bool(busy), busy, least)
         return repeat(
-            self._reporting(body, lambda carry: moves.fraction(carry.state)), count, carry
+            self._reporting(body, lambda carry: controller.fraction(carry.state)), count, carry
         )
 
-    def _goes_on(self, moves: Moves, state: State, j: jax.Array, least: int = 1) -> jax.Array:
-        wanted = moves.remaining(state, j) >= least
+    def _goes_on(
+        self, controller: ControllerCalls, state: State, j: jax.Array, least: int = 1
+    ) -> jax.Array:
+        wanted = controller.remaining(state, j) >= least
         return wanted & any_lane(state.status == 0) if self.mode.branch else wanted
 
-    def _only_if(self, wanted: Any, call: Any, move: Any, state: State, blank: PyTree) -> Saved:
-        """`call(move, state)` in the lanes that want it, with a derivative only where it succeeds.
+    def _only_if(
+        self, wanted: Any, use: Any, call: Any, state: State, j: jax.Array, blank: PyTree
+    ) -> Saved:
+        """`use(call, state, j)` in the lanes that want it, with a derivative only if it succeeds.
 
         The value comes first, without a derivative. The derivative comes from a second call whose
         inputs are masked, and whose own value is never used.
         """
         branch, idle = self.mode.branch, Saved(state, *vary_like((blank, np.False_), state))
         if not self.mode.differentiated:
-            return when(wanted, lambda: call(move, state), idle, branch)
-        new = when(wanted, lambda: call(*frozen((move, state))), frozen(idle), branch)
+            return when(wanted, lambda: use(call, state, j), idle, branch)
+        new = when(wanted, lambda: use(*frozen((call, state)), j), frozen(idle), branch)
 
-        def again(move: Any, idle: Saved, good: jax.Array) -> Saved:
-            return when(good, lambda: call(*frozen_unless(good, (move, idle.state))), idle, branch)
+        def again(call: Any, idle: Saved, good: jax.Array) -> Saved:
+            return when(
+                good, lambda: use(*frozen_unless(good, (call, idle.state)), j), idle, branch
+            )
 
         source = again if self.checkpoint == 0 else checkpointed(again)
-        return with_derivative_of(new, source(move, idle, new.good))
+        return with_derivative_of(new, source(call, idle, new.good))
 
     def _checkpoint_spans(self, steps: int, size: int) -> list[int]:
         """With k levels of checkpointing, reverse mode keeps about k * steps^(1 / k) states."""
@@ -140,6 +140,15 @@ class Loop(NamedTuple):
             return new
 
         return reporting
+
+
+def _step(step: Any, state: State, j: jax.Array) -> Saved:
+    new = step(state, j)
+    return Saved(new, None, new.steps > state.steps)
+
+
+def _save(save: Any, state: State, j: jax.Array) -> Saved:
+    return save(state, j)
 
 
 def _write_row(rows: PyTree, j: jax.Array, row: PyTree, wanted: jax.Array) -> PyTree:

@@ -10,7 +10,7 @@ from ...operators.conjugate import bind_to_pair
 from ...operators.context import Context
 from ...tracing.transforms import is_traced
 from ...tracing.trees import PyTree, all_real, is_complex
-from .splitting import Splitting, hold
+from .splitting import Splitting, as_static
 
 
 def settle_and_bind(
@@ -54,7 +54,7 @@ def bind_splitting(operators: Sequence[Operator], method: Method, context: Conte
         (bind_to_pair if paired else bind)(operator, inner.replace(label=label))
         for operator, label in _labelled(operators, context)
     )
-    return Splitting(bound, hold(method), order, lifts, paired, context.tune_for)
+    return Splitting(bound, as_static(method), order, lifts, paired, context.tune_for)
 
 
 def _labelled(operators: Sequence[Operator], context: Context) -> Iterator[tuple[Operator, str]]:

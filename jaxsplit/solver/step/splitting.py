@@ -27,26 +27,26 @@ from .flows import Flow, FlowTable, flow_table, run_flows
 
 
 @dataclasses.dataclass(frozen=True)
-class Held:
+class StaticMethod:
     """Hides concrete coefficients from `jit`, so that they compile as constants."""
 
     method: Method
     name: str
 
 
-def hold(method: Method) -> Held | Method:
-    return method if is_traced(method) else Held(method, method.name)
+def as_static(method: Method) -> StaticMethod | Method:
+    return method if is_traced(method) else StaticMethod(method, method.name)
 
 
-def release(held: Held | Method) -> Method:
-    return held.method if isinstance(held, Held) else held
+def as_plain(method: StaticMethod | Method) -> Method:
+    return method.method if isinstance(method, StaticMethod) else method
 
 
 class Splitting(Bound):
     """A method and its bound operators. It is an operator itself, whose flow is one step."""
 
     operators: tuple[Operator, ...]
-    held: Held | Method
+    static: StaticMethod | Method
     method_order: int | None  # On this state, if it is known.
     lifts: bool  # The state becomes complex for each step, and is projected back after it.
     paired: bool  # For that time it is the pair (y, its conjugate).
@@ -54,7 +54,7 @@ class Splitting(Bound):
 
     @property
     def method(self) -> Method:
-        return release(self.held)
+        return as_plain(self.static)
 
     @property
     def flow_order(self) -> int | None:

@@ -5,14 +5,15 @@ it runs in blocks. A block takes up to `width` steps toward the next stop, and s
 """
 
 import collections
-import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...tracing.transforms import is_traced
 from ...tracing.trees import real_dtype
+from ..call import Call
 from .grid import Grid, ends_evenly, make_grid
 from .span import Span, checked_span, warn_if_unresolved
 from .tolerance import Tolerance, make_tolerance
@@ -22,7 +23,7 @@ STEPS_A_WAIT = 16  # On a GPU, a loop of unknown length looks up once in so many
 Gaps = Mapping[int, int]  # How many stops lie so many steps after the one before.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Layout:
     """What the times of a solve fix in its compiled program."""
 
@@ -37,81 +38,76 @@ class Layout:
     phased: bool = False  # The lanes run side by side, and each may retire after its own blocks.
 
 
+class _Lane(NamedTuple):
+    times: Any
+    count: Any  # The number of steps, if it is known.
+    bound: Any  # That, or else `max_steps`.
+
+
 def lay_out(
-    call: Any, values: Sequence[Any], side_by_side: bool, transformed: bool
+    call: Call, values: Sequence[Any], side_by_side: bool, transformed: bool
 ) -> tuple[list[Grid | Tolerance], Layout]:
     """The times for each of `values` of the checked call's steps, dt or rtol."""
     every_step, gpu = isinstance(call.save_at, str), call.tune_for == "gpu"
     span, valid = checked_span(call.t_span, None if every_step else call.save_at)
     warn_if_unresolved(span, real_dtype(call.y0))
     lanes = [_lane(call, call.control, value, span, valid) for value in values]
-    bounds = [count or call.max_steps for _, count in lanes]
-    traced = is_traced((span.t0, span.t1, span.saves, call.dt))
-    layout = Layout(
-        _count_saves(every_step, span, lanes, bounds),
-        call.dt is not None,
-        span.saves is not None,
-        traced,
-    )
-
-    known = all(count for _, count in lanes)
-    phased, counted = side_by_side and known, known and (side_by_side or len(set(bounds)) == 1)
+    counts = {lane.count for lane in lanes}
+    counted = None not in counts and (side_by_side or len(counts) == 1)
+    phased = counted and side_by_side
     # A direct call must not compile again for a new count, unless that is the size of its result.
     in_blocks = phased or gpu and not call.progress and (every_step or transformed and counted)
-    if None in bounds or not (in_blocks or transformed):
-        return [times for times, _ in lanes], layout
-
-    located = gpu and counted and not is_traced([times for times, _ in lanes])
-    if located and layout.short_end and all(ends_evenly(times, span) for times, _ in lanes):
-        lanes = [_lane(call, "steps", count, span, valid) for _, count in lanes]
-        layout = dataclasses.replace(layout, short_end=False)
-    if located and layout.off_grid and not any(times.saves.rest.any() for times, _ in lanes):
-        layout = dataclasses.replace(layout, off_grid=False)
-    gaps = [
-        _gaps(times, bound, layout.saves, located, every_step and call.rtol is None)
-        for (times, _), bound in zip(lanes, bounds, strict=True)
-    ]
-    width = _best_width(gaps, layout, counted and not call.progress) if gpu else 1
-    blocks = tuple(_count_blocks(own, width) for own in gaps)
-    return [times for times, _ in lanes], dataclasses.replace(
-        layout,
-        width=width,
-        blocks=blocks,
-        counted=counted,
-        forward_in_blocks=in_blocks,
-        phased=phased,
+    layout = Layout(
+        saves=_count_saves(every_step, span, lanes),
+        short_end=call.dt is not None,
+        off_grid=span.saves is not None,
+        traced=is_traced((span.t0, span.t1, span.saves, call.dt)),
     )
+    if all(lane.bound for lane in lanes) and (in_blocks or transformed):
+        layout = replace(layout, counted=counted, forward_in_blocks=in_blocks, phased=phased)
+        located = gpu and counted and not is_traced(lanes)
+        if located:  # A GPU masks the side steps that it does not need, so rule out what can be.
+            if layout.short_end and all(ends_evenly(lane.times, span) for lane in lanes):
+                lanes = [_lane(call, "steps", lane.count, span, valid) for lane in lanes]
+                layout = replace(layout, short_end=False)
+            off_grid = layout.off_grid and any(lane.times.saves.rest.any() for lane in lanes)
+            layout = replace(layout, off_grid=off_grid)
+        gaps = [_gaps(lane, layout.saves, located) for lane in lanes]
+        width = _best_width(gaps, layout, counted and not call.progress) if gpu else 1
+        layout = replace(layout, width=width, blocks=tuple(_count_blocks(g, width) for g in gaps))
+    return [lane.times for lane in lanes], layout
 
 
-def _lane(call: Any, control: str, value: Any, span: Span, valid: Any) -> tuple[Any, int | None]:
-    """Its times, and its number of steps if that is known."""
-    dtype = real_dtype(call.y0)
+def _lane(call: Call, control: str, value: Any, span: Span, valid: Any) -> _Lane:
+    dtype, most = real_dtype(call.y0), call.max_steps
     if control == "rtol":
-        return make_tolerance(span, valid, value, call.atol, call.max_steps, dtype), None
+        return _Lane(make_tolerance(span, valid, value, call.atol, most, dtype), None, most)
     steps, dt = (value, None) if control == "steps" else (None, value)
-    return make_grid(span, valid, steps, dt, call.max_steps, dtype)
+    grid, count = make_grid(span, valid, steps, dt, most, dtype)
+    return _Lane(grid, count, count or most)
 
 
-def _count_saves(every_step: bool, span: Span, lanes: Any, bounds: list[Any]) -> int:
+def _count_saves(every_step: bool, span: Span, lanes: list[_Lane]) -> int:
     if not every_step:
         return 0 if span.saves is None else len(span.saves)
-    if None in bounds:
+    if not all(lane.bound for lane in lanes):
         raise ValueError(
             "save_at='steps' needs max_steps here, because the number of steps is traced or "
             "adaptive and JAX needs the size of the result. Unused saves are NaN."
         )
-    times = lanes[0][0]
+    times = lanes[0].times
     empty = isinstance(times, Grid) and not is_traced(times.total) and times.total == 0
-    return 1 if empty else max(bounds) + 1
+    return 1 if empty else max(lane.bound for lane in lanes) + 1
 
 
-def _gaps(times: Any, bound: int, saves: int, located: bool, one_apart: bool) -> Gaps:
-    if one_apart:
+def _gaps(lane: _Lane, saves: int, located: bool) -> Gaps:
+    times = lane.times
+    if saves and isinstance(times, Grid) and times.saves is None:  # Every step is saved.
         return {1: saves + 1}
     if located and saves:
         indices = np.append(times.saves.index, times.end.index)
         return collections.Counter(np.diff(indices, prepend=0).tolist())
-    return {bound: 1, 0: saves}  # No other way to place the stops takes more blocks.
+    return {lane.bound: 1, 0: saves}  # No other way to place the stops takes more blocks.
 
 
 def _count_blocks(gaps: Gaps, width: int) -> int:
