@@ -179,6 +179,30 @@ def test_running_out_of_adaptive_steps(max_steps):
     assert slope == pytest.approx(central_difference(lambda a: end(a, "cpu")[0], 1.0), rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    "keywords", [{"steps": 17}, {"dt": 0.3}, {"steps": 10, "save_at": "steps"}]
+)
+def test_a_callback_runs_for_no_spare_step(keywords):
+    times = []
+
+    def note(t, y, args):
+        jax.debug.callback(times.append, t)
+        return y
+
+    sol = jax.jit(lambda: RICCATI.solve(after_step=note, tune_for="gpu", **keywords))()
+    jax.effects_barrier()
+    assert len(times) == sol.steps
+
+
+def test_a_loop_in_an_operator_never_sees_a_failed_state():
+    def flow(t, h, y, args):
+        tries = jax.lax.while_loop(lambda n: jnp.isnan(y) & (n < 2**62), lambda n: n + 1, 0)
+        return jnp.where(t > 0.25, jnp.nan, y + tries)
+
+    sol = jax.jit(lambda: js.solve([js.Exact(flow)], (0, 1), 1.0, steps=10, tune_for="gpu"))()
+    assert sol.status == js.Status.NON_FINITE and sol.steps == 3
+
+
 def test_a_long_irregular_method():
     random, terms = np.random.default_rng(0), matrices(3, size=20)
     table = random.uniform(0.5, 1, (14, 3)) * (random.random((14, 3)) < 0.8)

@@ -51,7 +51,7 @@ def overhead(title: str, problem: js.Problem, method: str) -> Row:
     timings = race({"call": call, "trace": trace, "program": solver(brief, method=method)(1)}, 2)
     call_ms, trace_ms, program_ms = (1e3 * timing.seconds for timing in timings.values())
     detail = f"the call takes {call_ms:.2g} ms, and the trace {trace_ms:.2g} ms"
-    work = f"A warmed direct call less its trace, {title} (ms)"
+    work = f"A direct call less one trace, {title} (ms)"
     return Row(work, call_ms - trace_ms - program_ms, 2, detail=detail)
 
 
@@ -70,7 +70,8 @@ def run(folder: pathlib.Path) -> Iterator[Row]:
     yield from first_calls()
     adr = js.problems.adr()
     yield overhead("complex ODE", js.problems.complex_ode(), "clt2")
-    yield overhead("ADR", adr, "clt2")
+    yield overhead("ADR, strang", adr, "strang")
+    yield overhead("ADR, clt2", adr, "clt2")  # A real state is traced under real steps too.
     brief = dataclasses.replace(adr, t_span=(0.0, 1e-3))
     yield tenfold("steps", lambda k: solver(adr)(200 * k))
     yield tenfold("saves", lambda k: solver(adr, save_at=np.linspace(0, 0.1, 101 * k))(50))

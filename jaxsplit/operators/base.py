@@ -1,6 +1,6 @@
 """The protocol that every kind of operator implements, a user's or a built-in one."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -9,9 +9,12 @@ import numpy as np
 
 from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, analytic_marks, require_analytic
 from ..tracing.control import scan_flows
-from ..tracing.traced import Opaque, Trace, Traced
-from ..tracing.trees import PyTree, cast, nan_like, promote, select
-from .context import Context
+from ..tracing.opaque import Opaque
+from ..tracing.traced import Trace, Traced
+from ..tracing.trees import PyTree, cast, nan_like, select
+
+if TYPE_CHECKING:
+    from .context import Context
 
 
 class Operator(eqx.Module):
@@ -76,11 +79,11 @@ class Operator(eqx.Module):
         """True asks a complex method for the pair (y, its conjugate). See `Context.paired`."""
         return False
 
-    def result_like(self, context: Context) -> PyTree:
+    def result_like(self, context: "Context") -> PyTree:
         """The shapes and dtypes of a result. Where it is complex, the state becomes complex."""
         return context.result_of(lambda context: _trace(self, context)[1])
 
-    def bind_to(self, context: Context) -> "Operator":
+    def bind_to(self, context: "Context") -> "Operator":
         """The operator to run in this solve. Check the call and choose an algorithm here."""
         prepare, flow = _trace(self, context)
         if context.complex_steps and not self.analytic:
@@ -97,34 +100,21 @@ class Operator(eqx.Module):
 class Bound(Operator):
     """An operator that reaches the user's code only through `Traced` functions.
 
-    That is what the compile cache needs to see. `bind` makes any operator one of these.
+    That is what the compile cache needs to see. `Context.bind` makes any operator one of these.
     """
 
-    def bind_to(self, context: Context) -> Operator:
+    def bind_to(self, context: "Context") -> Operator:
         return self
 
 
-def result_like(operator: Operator, context: Context) -> PyTree:
-    """The state's shapes, complex wherever `operator` makes it so."""
-    y = promote(context.y, operator.result_like(context))
-    return (
-        promote(y, Operator.result_like(operator, context)) if _replaces_flow(type(operator)) else y
-    )
+def overrides_flow(kind: type, base: type) -> bool:
+    return _owner(kind, "flow", "flow_with_status", "prepare") not in base.__mro__
 
 
-def bind(operator: Operator, context: Context) -> Operator:
-    """The `Bound` operator that runs for `operator`."""
-    bound = operator if _replaces_flow(type(operator)) else operator.bind_to(context)
-    if isinstance(bound, Bound):
-        return bound
-    return (Operator.bind_to if type(bound) is type(operator) else bind)(bound, context)
-
-
-def _replaces_flow(kind: type) -> bool:
-    """Whether it changes the flow of a built-in kind, whose bound form would ignore that."""
-    binder = _owner(kind, "bind_to")
-    built_in = binder is not Operator and binder.__module__.startswith("jaxsplit.")
-    return built_in and _owner(kind, "bind_to", "flow", "flow_with_status", "prepare") != binder
+def ignored_override(kind: type) -> type | None:
+    """The base whose `bind_to` knows nothing of the flow that `kind` has in place of its own."""
+    base = _owner(kind, "bind_to")
+    return base if base not in (Operator, Bound) and overrides_flow(kind, base) else None
 
 
 def with_substeps(bound: Operator, count: int) -> Operator:
@@ -174,14 +164,15 @@ class _Traced(Bound):
         return cast(result, y), status
 
 
-def _trace(operator: Operator, context: Context) -> tuple[Trace | None, Trace]:
-    t, y, args = context.time, context.state, context.args
+def _trace(operator: Operator, context: "Context") -> tuple[Trace | None, Trace]:
+    t, y, args = context.time, context.state, context.arguments
     prepare = None
     if _owner(type(operator), "prepare") is not Operator:
         prepare = context.trace(_prepare, operator, t, y, args)
-    flow = context.trace(_flow, operator, t, t, y, args, prepare and prepare.result)
-    context.require_like_state(flow.result[0])
-    return prepare, flow._replace(result=flow.result[0])  # The status need not be analytic.
+    flow = context.trace(_flow, operator, t, t, y, args, prepare and prepare.output)
+    state = flow.result[0]
+    context.require_like_state(state)
+    return prepare, flow._replace(output=Opaque.of(state))  # The status need not be analytic.
 
 
 def _prepare(operator: Operator, *inputs: Any) -> PyTree:

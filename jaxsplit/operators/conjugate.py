@@ -15,10 +15,10 @@ from .._status import worst
 from ..tracing.analytic import CONSTANT, OF_CONJUGATE, OF_STATE, OF_TIME, require_analytic
 from ..tracing.traced import Trace
 from ..tracing.trees import PyTree, conjugate
-from .base import Bound, Operator, bind
+from .base import Bound, Operator
 from .context import Context
 from .exact import BoundExact, Exact
-from .field import Field, as_operator, bind_field
+from .field import Field, as_operator, bind_field, for_subsolver
 
 
 def with_conjugate(operator: Any) -> Operator:
@@ -59,6 +59,8 @@ class WithConjugate(Operator):
         return context.result_of(self._trace)
 
     def bind_to(self, context: Context) -> Operator:
+        if isinstance(self.inner, Field):
+            context = for_subsolver(self.inner, context)
         trace = self._trace(context.replace(paired=False))
         if context.complex_steps and not self.inner.analytic:
             times = [OF_TIME] * (len(trace.counts) - 3)
@@ -118,8 +120,8 @@ class _Mirrored(Bound):
         return (u, conjugate(v)), worst(status, other)
 
 
-def bind_to_pair(operator: Operator, context: Context) -> Operator:
+def bind_to_pair(context: Context, operator: Operator) -> Operator:
     """The bound operator on the pair (u, v)."""
     if operator.uses_conjugate:
-        return bind(operator, context.replace(paired=True))
-    return _Mirrored(bind(operator, context))
+        return context.replace(paired=True).bind(operator)
+    return _Mirrored(context.bind(operator))

@@ -8,21 +8,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.dtypes import TypePromotionError
 
 from .._checks import require_signature
-from ..tracing.dataflow import has_complex_values
 from ..tracing.devices import as_tuning
+from ..tracing.opaque import Opaque
 from ..tracing.traced import Trace, Tracer
 from ..tracing.trees import (
     PyTree,
     abstract,
     all_complex,
-    all_real,
     complexify,
     is_array,
+    promote,
     real_dtype,
     same_structure,
 )
+from .base import Bound, Operator, ignored_override
+from .field import as_operator
 
 _LIST_HINT = "A list y0 is a pytree of separate leaves. For a vector, pass an array."
 
@@ -32,7 +35,7 @@ class Context:
     """`y` and `args` have a `jax.ShapeDtypeStruct` for each array, so no value can be baked in."""
 
     y: PyTree  # The state between steps.
-    args: PyTree
+    arguments: Opaque  # `args`, held flat.
     tune_for: str
     label: str = ""  # How messages name the operator.
     order: int | None = None  # The order that a flow has to keep, if known.
@@ -40,21 +43,42 @@ class Context:
     complex_steps: bool = False
     complex_later: bool = False  # Steps are real only while the state's dtypes are settled.
     paired: bool = False  # Flows get and return the pair (y, its conjugate).
+    differentiated: bool = False  # The user's functions may be.
     warn: Callable[[str], None] = lambda message: None
     tracer: Tracer = dataclasses.field(default_factory=Tracer)
 
     @classmethod
     def of(cls, y: PyTree, args: PyTree, tune_for: str | None = None, **more: Any) -> "Context":
         """The context of these values."""
-
-        def leaf(x: Any) -> Any:
-            return abstract(x) if is_array(x) or isinstance(x, float | complex) else x
-
-        y, args = jax.tree.map(leaf, (y, args))
-        return cls(y, args, as_tuning(tune_for), **more)
+        arguments = Opaque.of(args, floats=True).shapes()
+        return cls(jax.tree.map(abstract, y), arguments, as_tuning(tune_for), **more)
 
     def replace(self, **changes: Any) -> "Context":
+        if "args" in changes:
+            changes["arguments"] = Opaque.of(changes.pop("args"), floats=True).shapes()
         return dataclasses.replace(self, **changes)
+
+    def result_like(self, term: Any) -> PyTree:
+        """The state's shapes, complex wherever this operator or function makes it so."""
+        return promote(self.y, as_operator(term).result_like(self))
+
+    def bind(self, term: Any) -> Operator:
+        """The checked `Bound` operator that runs for this operator or function."""
+        operator = as_operator(term)
+        chosen, kind = operator.bind_to(self), type(operator)
+        if type(chosen) is kind:
+            # The default `bind_to` traces and checks the flow.
+            return chosen if isinstance(chosen, Bound) else Operator.bind_to(chosen, self)
+        if base := ignored_override(kind):
+            self.warn(
+                f"{self.label} overrides the flow or `prepare` of {base.__name__}, whose bind_to "
+                "returns an operator that ignores that. Define a bind_to that returns self."
+            )
+        return chosen if isinstance(chosen, Bound) else self.bind(chosen)
+
+    @property
+    def args(self) -> PyTree:
+        return self.arguments.value
 
     @property
     def time(self) -> jax.ShapeDtypeStruct:
@@ -70,11 +94,10 @@ class Context:
     def trace(self, function: Callable[..., Any], *examples: PyTree) -> Trace:
         """The trace of a function of the user's. An error says whose code raised it."""
         try:
-            return self.tracer(function, *examples)
+            return self.tracer(function, *examples, rules=self.differentiated)
         except Exception as error:
-            if self.complex_steps and isinstance(
-                error, TypeError | ValueError | NotImplementedError
-            ):
+            refusal = isinstance(error, TypeError | ValueError | NotImplementedError)
+            if self.complex_steps and refusal and not isinstance(error, TypePromotionError):
                 raise ValueError(
                     f"{self.label} fails on the complex time and state that a complex method gives "
                     f"it: {error}\nUse a real method, or write it with analytic functions only."
@@ -87,7 +110,7 @@ class Context:
     def trace_on_state(self, function: Callable[..., Any], parameters: str) -> Trace:
         """That of a function of these comma-separated parameters, which returns a state."""
         t, y = self.time, self.state
-        named = {"t": t, "h": t, "args": self.args}
+        named = {"t": t, "h": t, "args": self.arguments}
         try:
             trace = self.trace(function, *(named.get(x, y) for x in parameters.split(", ")))
         except Exception:
@@ -97,22 +120,11 @@ class Context:
         return trace
 
     def result_of(self, tracing: Callable[["Context"], Trace]) -> PyTree:
-        """`tracing(self).result`, or the state if that is known to stay as it is.
-
-        A complex method needs a trace under complex steps anyway, which can spare this one.
-        """
-        later = None
-        if self.complex_later:
+        """`tracing(self).result`. A complex state stays so, and needs only the trace that runs."""
+        if self.complex_later and all_complex(self.y):
             with contextlib.suppress(Exception):  # If real steps fail too, they are to blame.
-                later = tracing(self.replace(complex_steps=True))
-        facts = {} if later is None else later.function.key.facts
-        if later is not None and (all_complex(self.y) or all_real(self.y) and facts.get("real")):
-            return self.y
-        trace = tracing(self)
-        if later is not None and all_real((self.y, later.function.captured)):
-            # The continuation of real arithmetic on real data is real, whatever the data.
-            facts["real"] = not has_complex_values(trace.jaxpr) and all_real(trace.result)
-        return trace.result
+                return tracing(self.replace(complex_steps=True)).result
+        return tracing(self).result
 
     def coefficient(self, name: str, value: Any) -> tuple[Any, jax.ShapeDtypeStruct]:
         """An array or a function of `args`, as a bound operator holds it, and its shape."""
@@ -120,7 +132,7 @@ class Context:
             array = value if is_array(value) else jnp.asarray(value)
             return array, abstract(array)
         try:
-            trace = self.trace(value, self.args)
+            trace = self.trace(value, self.arguments)
         except Exception:
             require_signature(f"The {name} of {self.label}", value, "args")
             raise

@@ -7,7 +7,7 @@ import jax
 
 from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, require_analytic
 from ..tracing.trees import PyTree, cast
-from .base import Bound, Operator
+from .base import Bound, Operator, overrides_flow
 from .context import Context
 
 _PARAMETERS = "t, h, y, args"
@@ -46,9 +46,13 @@ class Exact(Operator):
         return (self.vector_field or super().field)(t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
+        if overrides_flow(type(self), Exact):
+            return super().result_like(context)
         return context.result_of(lambda own: own.trace_on_state(self.function, _PARAMETERS))
 
     def bind_to(self, context: Context) -> Operator:
+        if overrides_flow(type(self), Exact):
+            return self
         trace = context.trace_on_state(self.function, _PARAMETERS)
         if context.complex_steps and not self.analytic:
             require_analytic(context.label, trace, OF_TIME, OF_TIME, OF_STATE, CONSTANT)

@@ -1,8 +1,9 @@
 """Operators given by their right-hand side."""
 
+import inspect
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -15,7 +16,11 @@ from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, require_analytic
 from ..tracing.devices import as_tuning
 from ..tracing.trees import PyTree, cast
 from .base import Bound, Operator, with_substeps
-from .context import Context
+
+if TYPE_CHECKING:
+    from .context import Context
+
+_LIBRARIES = {"diffrax", "optimistix", "lineax", "equinox", "jaxlib", "numpy", "builtins"}
 
 
 class Field(Operator):
@@ -54,24 +59,32 @@ class Field(Operator):
         bound = _solved_by(self, self.f, self.subsolver or "rk4", as_tuning(None))
         return bound.flow(t, h, y, args, None)
 
-    def result_like(self, context: Context) -> PyTree:
+    def result_like(self, context: "Context") -> PyTree:
         return context.result_of(lambda own: own.trace_on_state(self.f, "t, y, args"))
 
-    def bind_to(self, context: Context) -> Operator:
+    def bind_to(self, context: "Context") -> Operator:
+        context = for_subsolver(self, context)
         trace = context.trace_on_state(self.f, "t, y, args")
         if context.complex_steps and not self.analytic:
             require_analytic(context.label, trace, OF_TIME, OF_STATE, CONSTANT)
         return bind_field(self, trace.function, context)
 
 
-def bind_field(field: Field, f: Callable[..., PyTree], context: Context) -> Operator:
+def for_subsolver(field: Field, context: "Context") -> "Context":
+    """A Diffrax solver may differentiate the field, and may not stop soon on NaN."""
+    if not _is_diffrax(field.subsolver or context.subsolver):
+        return context
+    context.tracer.maskable = False
+    return context.replace(differentiated=True)
+
+
+def bind_field(field: Field, f: Callable[..., PyTree], context: "Context") -> Operator:
     """The bound form of `field`, with a traced `f` in place of its own."""
     subsolver = field.subsolver or context.subsolver or _default_subsolver(context)
     bound, wanted = _solved_by(field, f, subsolver, context.tune_for), context.order or 1
     remedy = f"subsolver={cheapest_name(wanted)!r}" if wanted <= 8 else "a higher one"
     context.warn_if_lower(bound.flow_order, "The sub-solver", remedy)
-    if _is_diffrax(subsolver) and not type(subsolver).__module__.startswith("diffrax"):
-        # The user wrote this solver, so its code is traced too.
+    if _is_diffrax(subsolver) and _holds_users_code(subsolver):
         return Operator.bind_to(bound, context.replace(order=None))
     return bound
 
@@ -123,7 +136,7 @@ def _slope(f: Callable[..., PyTree], args: PyTree) -> Callable[[jax.Array, PyTre
     return lambda t, y: cast(f(t, y, args), y)
 
 
-def _default_subsolver(context: Context) -> str:
+def _default_subsolver(context: "Context") -> str:
     if context.order is None:
         raise ValueError(
             "The method's order is unknown, because its coefficients are traced, so "
@@ -135,6 +148,19 @@ def _default_subsolver(context: Context) -> str:
 def _is_diffrax(subsolver: Any) -> bool:
     diffrax = sys.modules.get("diffrax")
     return diffrax is not None and isinstance(subsolver, diffrax.AbstractSolver)
+
+
+def _holds_users_code(solver: Any) -> bool:
+    """Whether a part of it, such as a norm or an inner solver, comes from elsewhere."""
+    modules = set()
+
+    def visit(node: Any) -> bool:
+        owner = node if inspect.isfunction(node) else type(node)
+        modules.add(str(owner.__module__).partition(".")[0])
+        return False
+
+    jax.tree.leaves(solver, visit)
+    return not modules <= _LIBRARIES
 
 
 def check_subsolver(subsolver: Any) -> None:

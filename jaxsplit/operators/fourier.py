@@ -1,5 +1,6 @@
 """Linear terms that are diagonal in Fourier space."""
 
+import functools
 import random
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 from .._checks import whole_number
 from .._status import Status, status_unless
 from ..numerics.spectral import is_hermitian, multiply_modes, symmetrised
-from ..tracing.traced import Opaque
 from ..tracing.transforms import is_traced, peek
 from ..tracing.trees import (
     PyTree,
@@ -80,7 +80,8 @@ class Fourier(Operator):
             return context.y
         real = self._real_field
         if real is None:
-            real = symbol.recall(("real", self.ndim), lambda: self._keeps_real_on(context.args))
+            answer = functools.partial(context.arguments.eval_shape, self._keeps_real)
+            real = symbol.recall(("real", self.ndim), answer).value
         return context.y if real else complexify(context.y)
 
     def bind_to(self, context: Context) -> Operator:
@@ -99,13 +100,6 @@ class Fourier(Operator):
         if values is None or not np.isfinite(values).all() or values.ndim < (self.ndim or 1):
             return True
         return bool(is_hermitian(values + 0.0, self.ndim or values.ndim, np))
-
-    def _keeps_real_on(self, shapes: PyTree) -> bool:
-        args, answers = Opaque.of(shapes), []
-        jax.eval_shape(
-            lambda data: answers.append(self._keeps_real(args._replace(data=data).value)), args.data
-        )
-        return answers[0]
 
     def _keeps_real(self, args: PyTree) -> bool:
         if self._real_field is not None:

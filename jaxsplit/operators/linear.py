@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..numerics.expm import expm
 from ..tracing.devices import as_tuning
 from ..tracing.trees import PyTree, cast, complexify, in_precision, is_complex, real_dtype, scale
-from .base import Bound, Operator
+from .base import Bound, Operator, overrides_flow
 from .context import Context, evaluate
 
 
@@ -52,9 +52,13 @@ class Linear(Operator):
                     f"{context.label} has a matrix of shape {matrix.shape}, but needs a square one "
                     f"that matches axis {self.axis} of the state, whose shape is {leaf.shape}."
                 )
+        if overrides_flow(type(self), Linear):
+            return super().result_like(context)
         return complexify(context.y) if is_complex(matrix) else context.y
 
     def bind_to(self, context: Context) -> Operator:
+        if overrides_flow(type(self), Linear):
+            return self
         matrix, _ = context.coefficient("matrix", self.matrix)
         return _BoundLinear(matrix, self._axes(), context.tune_for, bool(self.exact))
 

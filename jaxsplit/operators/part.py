@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..tracing.trees import PyTree, complexify, is_complex
-from .base import Bound, Operator, bind, result_like
+from .base import Bound, Operator
 from .context import Context
 from .field import as_operator
 
@@ -52,14 +52,14 @@ class Part(Operator):
 
     def result_like(self, context: Context) -> PyTree:
         _, own = self._narrow(context)
-        part = result_like(self.operator, own)
+        part = own.result_like(self.operator)
         if _is_one_array(context.y):
             return complexify(context.y) if is_complex(part) else context.y
         return self._set(context.y, part)
 
     def bind_to(self, context: Context) -> Operator:
         where, own = self._narrow(context)
-        return _BoundPart(where, bind(self.operator, own))
+        return _BoundPart(where, own.bind(self.operator))
 
     def _get(self, y: PyTree) -> PyTree:
         return self.where(y) if callable(self.where) else y[self.where]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import whole_number
 from ..tracing.trees import PyTree, promote
-from .base import Bound, Operator, bind, result_like
+from .base import Bound, Operator
 from .context import Context
 from .field import as_operator
 
@@ -56,10 +56,10 @@ class Pointwise(Operator):
         return self._each_cell(lambda y, args: self.operator.field(t, y, args), y, args)
 
     def result_like(self, context: Context) -> PyTree:
-        return promote(context.y, result_like(self.operator, self._narrow(context)))
+        return promote(context.y, self._narrow(context).result_like(self.operator))
 
     def bind_to(self, context: Context) -> Operator:
-        bound = bind(self.operator, self._narrow(context))
+        bound = self._narrow(context).bind(self.operator)
         return _BoundPointwise(bound, self.ndim, cell_args=self.cell_args)
 
     def _each_cell(self, function: Callable[..., Any], y: PyTree, args: PyTree, *more: Any) -> Any:
@@ -73,18 +73,28 @@ class Pointwise(Operator):
 
     def _narrow(self, context: Context) -> Context:
         """The context of one cell."""
-        args = context.args
-        if self.cell_args and not (isinstance(args, dict) and set(self.cell_args) <= set(args)):
-            raise ValueError(f"{context.label} needs a dict of args that holds {self.cell_args}.")
-        gridded = context.y, {name: args[name] for name in self.cell_args}
-        grids = {np.shape(x)[-self.ndim :] for x in jax.tree.leaves(gridded)}
-        if len(grids) != 1 or len(min(grids)) != self.ndim:
-            raise ValueError(
-                f"{context.label} needs arrays that share their last {self.ndim} axes, but the "
-                f"state and cell_args have shapes {jax.tree.map(np.shape, gridded)}."
-            )
-        y, varying = jax.tree.map(lambda x: x.update(shape=x.shape[: -self.ndim]), gridded)
-        return context.replace(y=y, args={**args, **varying} if varying else args)
+
+        def cell(gridded: PyTree, pick: Callable[[Any], Any]) -> PyTree:
+            grids = {np.shape(x)[-self.ndim :] for x in jax.tree.leaves((context.y, gridded))}
+            if len(grids) != 1 or len(min(grids)) != self.ndim:
+                shapes = jax.tree.map(np.shape, (context.y, gridded))
+                raise ValueError(
+                    f"{context.label} needs arrays that share their last {self.ndim} axes, but the "
+                    f"state and cell_args have shapes {shapes}."
+                )
+            return jax.tree.map(pick, gridded)
+
+        def cell_args(args: PyTree) -> PyTree:
+            if not (isinstance(args, dict) and set(self.cell_args) <= set(args)):
+                raise ValueError(
+                    f"{context.label} needs a dict of args that holds {self.cell_args}."
+                )
+            varying = {name: args[name] for name in self.cell_args}
+            return {**args, **cell(varying, lambda x: x[(..., *[0] * self.ndim)])}
+
+        y = cell(context.y, lambda x: x.update(shape=x.shape[: -self.ndim]))
+        arguments = context.arguments.eval_shape(cell_args) if self.cell_args else context.arguments
+        return context.replace(y=y, arguments=arguments)
 
 
 class _BoundPointwise(Pointwise, Bound):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 
 from ..operators.context import Context
-from ..tracing.cache import Scalar
 from ..tracing.devices import require_room
-from ..tracing.traced import Opaque, Traced, Tracer
-from ..tracing.transforms import is_traced, under_transformation, variation
+from ..tracing.opaque import Opaque
+from ..tracing.traced import Traced, Tracer
+from ..tracing.transforms import is_traced, under_transformation
 from ..tracing.trees import PyTree, is_complex, nbytes
 from .call import Call
 from .step.binding import settle_and_bind
@@ -54,17 +54,14 @@ class Lanes(NamedTuple):
 def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
     call = call.checked()
     transformed = under_transformation() or is_traced(call)
-    given = getattr(call, call.control)
-    values, (side_by_side, members) = (given, lanes) if lanes else ([given], (False, 1))
-    times, layout = lay_out(call, values, side_by_side, transformed)
-
     notes: list[str] = []
-    tracer = Tracer(variation(call), differentiated=transformed)
+    tracer = Tracer(call)
     context = Context.of(
         call.y0,
         call.args,
         call.tune_for,
         subsolver=call.subsolver,
+        differentiated=transformed,
         warn=notes.append,
         tracer=tracer,
     )
@@ -73,19 +70,24 @@ def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
     save_fn, saved = None, context.y
     if call.save_fn is not None:
         own = context.replace(label="save_fn")
-        save_fn, saved, *_ = own.trace(call.save_fn, own.time, own.y, own.args)
+        trace = own.trace(call.save_fn, own.time, own.y, own.arguments)
+        save_fn, saved = trace.function, trace.output.data
+
+    given, masked = getattr(call, call.control), call.tune_for == "gpu" and tracer.maskable
+    values, (side_by_side, members) = (given, lanes) if lanes else ([given], (False, 1))
+    times, layout = lay_out(call, values, side_by_side, transformed, masked)
     if layout.saves:
         require_room(layout.saves * len(times) * members, nbytes((context.time, saved)))
     for note in dict.fromkeys(notes):
         warnings.warn(note, stacklevel=5)
 
-    args = jax.tree.map(lambda x: Scalar(x) if isinstance(x, float | complex) else x, call.args)
+    args = Opaque.of(call.args, floats=True)
     stacked = jax.tree.map(lambda *xs: namespace(xs).stack(xs), *times) if lanes else times[0]
     dtypes = tuple(x.dtype for x in jax.tree.leaves(context.y))
     options = Options(
         call.tune_for, dtypes, transformed, bool(lanes), call.checkpoint, bool(call.progress)
     )
-    return Plan(splitting, call.y0, Opaque.of(args), stacked, save_fn, after_step, layout, options)
+    return Plan(splitting, call.y0, args, stacked, save_fn, after_step, layout, options)
 
 
 def _after_step(function: Any, context: Context) -> Traced:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ..solver import Integration, Plan, Solution, integrate
-from ..tracing.traced import Opaque
+from ..tracing.opaque import Opaque
 from ..tracing.trees import PyTree
 from .ensemble import Members, with_member
 

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
-
 from .dataflow import STATE, TIME, Marks, Use, union
 from .traced import Trace
 
@@ -24,7 +22,7 @@ OF_CONJUGATE = Marks({STATE, f"conj of {STATE}"})
 
 def analytic_marks(trace: Trace, *arguments: Marks | Sequence[Marks]) -> tuple[Marks, ...]:
     """For each result: what it depends on, and each use of those that is not analytic."""
-    return trace.follow(_rule, *arguments)[: len(jax.tree.leaves(trace.result))]
+    return trace.follow(_rule, *arguments)[: len(trace.output.data)]
 
 
 def require_analytic(label: str, trace: Trace, *arguments: Marks | Sequence[Marks]) -> None:

@@ -1,9 +1,10 @@
-"""Follow marks from a function's inputs to its outputs, through the primitives that JAX traces."""
+"""Read a jaxpr: list its primitives, and follow marks from its inputs to its outputs."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 Marks = frozenset[str]
 
@@ -40,8 +41,10 @@ def primitives(jaxpr: Any) -> list[str]:
     return [eqn.primitive.name for eqn in equations(jaxpr)]
 
 
-def has_complex_values(jaxpr: Any) -> bool:
-    return any("c" in _kinds([*eqn.invars, *eqn.outvars]) for eqn in equations(jaxpr))
+def evaluate_part(whole: Any, inputs: Any, eqns: Any, outputs: Any, *values: Any) -> list[Any]:
+    """Run some equations of the jaxpr `whole`, from these values of the variables `inputs`."""
+    part = Jaxpr([], inputs, outputs, eqns, debug_info=whole.debug_info.with_unknown_names())
+    return jax.core.eval_jaxpr(part, [], *values)
 
 
 def follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> list[Marks]:

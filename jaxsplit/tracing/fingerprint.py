@@ -13,7 +13,10 @@ from .transforms import is_traced
 from .trees import is_array
 
 # These hold their derivative rules as Python functions, which are new in each trace.
-_WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
+WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
+# Other objects that are new in each trace, and that change no value.
+_IGNORED = {("reduce", "computation"), ("remat2", "policy"), ("checkpoint", "policy")}
+_IGNORED |= {("linear_solve", "flatten")}
 
 
 class Fingerprint:
@@ -46,11 +49,12 @@ def fingerprint(jaxpr: Any, *more: Any) -> Fingerprint:
     has_rules = False
     for eqn in jaxpr.eqns:
         params = eqn.params
-        if eqn.primitive.name in _WITH_RULES:
+        if eqn.primitive.name in WITH_RULES:
             params, has_rules = {"call_jaxpr": params["call_jaxpr"]}, True
         key += eqn.primitive, *map(atom, eqn.invars)
         for name, value in params.items():
-            key += name, value if value is None else as_key(value, inner)
+            if value is not None and (eqn.primitive.name, name) not in _IGNORED:
+                key += name, as_key(value, inner)
         for variable in eqn.outvars:
             names[variable] = next(numbers)
     key += "results", *map(atom, jaxpr.outvars), as_key(more, inner)
@@ -71,8 +75,10 @@ def as_key(x: Any, inner: list[Fingerprint] | None = None) -> Any:
     if is_array(x) or isinstance(x, float | complex):
         return _digest(x)
     if hasattr(x, "eqns"):
-        if x not in _of_inner:  # The arrays that an inner `jit` captured are part of its code.
-            _of_inner[x] = fingerprint(getattr(x, "jaxpr", x), *getattr(x, "consts", ()))
+        if x not in _of_inner:
+            # The arrays that an inner `jit` captured are part of its code. Tracers are operands.
+            consts = (None if is_traced(c) else c for c in getattr(x, "consts", ()))
+            _of_inner[x] = fingerprint(getattr(x, "jaxpr", x), *consts)
         if inner is not None:
             inner.append(_of_inner[x])
         return _of_inner[x]

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 
+from .dataflow import evaluate_part
 from .trees import PyTree
 
 
@@ -16,11 +17,12 @@ def with_scalars_ahead(function: Callable[..., PyTree], *example: PyTree) -> Cal
     closed, shape = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*example)
     jaxpr, varying, ahead, inside = closed.jaxpr, set(closed.jaxpr.invars), [], []
     for eqn in jaxpr.eqns:
-        if eqn.effects or not varying.isdisjoint(_variables(eqn.invars)):
+        varies = eqn.effects or not varying.isdisjoint(_variables(eqn.invars))
+        if varies:
             varying.update(eqn.outvars)
         else:
             ahead.append(eqn)
-        if eqn not in ahead[-1:] or not all(map(_is_floating_scalar, eqn.outvars)):
+        if varies or not all(map(_is_floating_scalar, eqn.outvars)):
             inside.append(eqn)
     made = {x for eqn in inside for x in eqn.outvars}.union(jaxpr.constvars, jaxpr.invars)
     read = _variables([*(x for eqn in inside for x in eqn.invars), *jaxpr.outvars])
@@ -31,7 +33,7 @@ def with_scalars_ahead(function: Callable[..., PyTree], *example: PyTree) -> Cal
     for x in scalars:
         groups[x.aval].append(x)
     scalars = [x for group in groups.values() for x in group]
-    values = iter(_evaluate(jaxpr, jaxpr.constvars, ahead, scalars, *closed.consts))
+    values = iter(evaluate_part(jaxpr, jaxpr.constvars, ahead, scalars, *closed.consts))
     packed = [jnp.stack([next(values) for _ in group]) for group in groups.values()]
 
     def call(*xs: PyTree) -> PyTree:
@@ -41,15 +43,10 @@ def with_scalars_ahead(function: Callable[..., PyTree], *example: PyTree) -> Cal
             *(x[k] for x in packed for k in range(len(x))),
             *jax.tree.leaves(xs),
         ]
-        results = _evaluate(jaxpr, inputs, inside, jaxpr.outvars, *values)
+        results = evaluate_part(jaxpr, inputs, inside, jaxpr.outvars, *values)
         return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return call
-
-
-def _evaluate(whole: Any, inputs: Any, eqns: Any, outputs: Any, *values: Any) -> list[Any]:
-    info = whole.debug_info.with_unknown_names()
-    return jax.core.eval_jaxpr(Jaxpr([], inputs, outputs, eqns, debug_info=info), [], *values)
 
 
 def _variables(atoms: Any) -> list[Any]:

@@ -4,41 +4,23 @@
 identical new lambda. Here each call traces the function, and the program is found by that trace.
 """
 
-import functools
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .cache import Unkeyed, is_data
 from .dataflow import Marks, Rule, follow, primitives
 from .fingerprint import Fingerprint, as_key, fingerprint
-from .transforms import vary_like
-from .trees import PyTree, abstract, is_inexact
+from .opaque import Atom, Opaque
+from .rules import traced_rules
+from .transforms import is_traced, variation, vary_like
+from .trees import PyTree
 
-_RULE_DEPTH = 2  # Custom derivative rules are compared up to second derivatives.
-
-
-class Opaque(NamedTuple):
-    """A pytree of the user's. Its arrays are data, and the rest matters only through a trace."""
-
-    data: list[Any]
-    places: tuple[int, ...]  # Those of the arrays among all leaves.
-    rest: Unkeyed
-
-    @classmethod
-    def of(cls, tree: PyTree) -> "Opaque":
-        leaves, structure = jax.tree.flatten(tree, _is_function)
-        places = tuple(k for k, x in enumerate(leaves) if is_data(x))
-        others = [None if is_data(x) else x for x in leaves]
-        return cls([leaves[k] for k in places], places, Unkeyed((structure, others)))
-
-    @property
-    def value(self) -> PyTree:
-        (structure, others), data = self.rest.value, dict(zip(self.places, self.data, strict=True))
-        return structure.unflatten(data.get(k, x) for k, x in enumerate(others))
+# A loop may never end on NaN, and the others act on the world. So may any callback.
+_UNMASKABLE = {"while", "debug_print", "swap", "addupdate"}
 
 
 class Captured(NamedTuple):
@@ -48,25 +30,27 @@ class Captured(NamedTuple):
 
 
 @jax.tree_util.register_pytree_node_class
-class Traced:
+class Traced(Atom):
     """A function as a pytree. In a compiled program, it takes what it captured from the data."""
 
     def __init__(self, function: Opaque, captured: Captured, key: Fingerprint) -> None:
         self.function, self.captured, self.key, self.rebuilt = function, captured, key, False
 
     def __call__(self, *xs: PyTree) -> PyTree:
-        if not (self.rebuilt and self.captured.arrays):
+        if not (self.rebuilt and self.captured.arrays) or jax.config.values["jax_disable_jit"]:
             return self.function.value(*xs)
         # The types here may carry a mesh that the first trace did not see, so it is made again.
-        inputs = Opaque.of((self.function.value, xs))
-        closed, result = _make_jaxpr(inputs, None)
+        inputs = [self.function, *map(Opaque.of, xs)]
+        closed, output = _make_jaxpr(inputs, None)
         if list(map(jnp.shape, closed.consts)) != list(map(jnp.shape, self.captured.arrays)):
             raise ValueError(
                 f"{self.function.value!r} read different arrays in two traces of the same call. "
                 "Make it a pure function, or pass what changes in args."
             )
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, self.captured.arrays, *inputs.data)
-        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+        data = (x for part in inputs for x in part.data)
+        return output._replace(
+            data=jax.core.eval_jaxpr(closed.jaxpr, self.captured.arrays, *data)
+        ).value
 
     def recall(self, question: Any, answer: Callable[[], Any]) -> Any:
         """`answer()`, unless the question was last put to this trace with the same arrays."""
@@ -89,10 +73,6 @@ class Traced:
         return traced
 
 
-def _is_function(x: Any) -> bool:
-    return isinstance(x, Traced)
-
-
 def _is_same(old: Any, new: Any) -> bool:
     if isinstance(old, weakref.ref) and isinstance(new, weakref.ref):
         return old() is new()
@@ -101,9 +81,13 @@ def _is_same(old: Any, new: Any) -> bool:
 
 class Trace(NamedTuple):
     function: Traced
-    result: PyTree  # Shapes and dtypes.
+    output: Opaque  # Shapes and dtypes.
     jaxpr: Any
     counts: tuple[int, ...]  # The number of arrays in each argument.
+
+    @property
+    def result(self) -> PyTree:
+        return self.output.value
 
     def follow(self, rule: Rule, *arguments: Marks | Sequence[Marks]) -> tuple[Marks, ...]:
         """The marks of each result, from those of each argument or of each of its arrays."""
@@ -118,69 +102,68 @@ class Trace(NamedTuple):
 
 
 class Tracer:
-    """Traces each function of one call once for each signature.
+    """Traces each function of one call once for each signature. `inputs` are those of the call."""
 
-    `variation` is that of the call's arrays under `shard_map`. If the call may be `differentiated`,
-    custom derivative rules are traced too.
-    """
+    def __init__(self, inputs: PyTree = None) -> None:
+        self._variation, self._inputs = variation(inputs), inputs
+        self._traces: dict[Any, tuple[Trace, Any]] = {}
+        self.maskable = True  # Whether all of them may run on states that the solve does not use.
 
-    def __init__(self, variation: jax.Array | None = None, differentiated: bool = False) -> None:
-        self._variation, self._differentiated = variation, differentiated
-        self._traces: dict[Any, tuple[Trace, Opaque]] = {}
-
-    def __call__(self, function: Callable[..., Any], *examples: PyTree) -> Trace:
-        inputs = Opaque.of((function, examples))
-        structure, others = inputs.rest.value
-        # The inputs are kept with the trace, so their ids stay theirs.
-        signature = structure, *map(id, others), *map(_identify, inputs.data)
+    def __call__(self, function: Callable[..., Any], *examples: PyTree, rules: bool) -> Trace:
+        """With `rules`, the fingerprint covers custom derivative rules too."""
+        signature = id(function), *map(_identify, examples)
         if signature not in self._traces:
-            shapes = inputs._replace(data=list(map(abstract, inputs.data)))
-            closed, result = _make_jaxpr(shapes, self._variation)
-            key = fingerprint(closed.jaxpr, jax.tree.structure(result))
-            if key.has_rules and self._differentiated:
-                key = fingerprint(closed.jaxpr, key, _derivatives(closed.jaxpr))
-            traced = Traced(Opaque.of(function), Captured(list(closed.consts)), key)
-            counts = tuple(sum(map(is_data, jax.tree.leaves(x, _is_function))) for x in examples)
-            self._traces[signature] = Trace(traced, result, closed.jaxpr, counts), inputs
-        return self._traces[signature][0]
+            # The inputs are kept with the trace, so their ids stay theirs.
+            self._traces[signature] = self._trace(function, examples), (function, examples)
+        trace = self._traces[signature][0]
+        plain = trace.function
+        if not (rules and plain.key.has_rules):
+            return trace
+        key = fingerprint(trace.jaxpr, plain.key, traced_rules(trace.jaxpr))
+        return trace._replace(function=Traced(plain.function, plain.captured, key))
+
+    def _trace(self, function: Callable[..., Any], examples: Sequence[PyTree]) -> Trace:
+        inputs = [x if isinstance(x, Opaque) else Opaque.of(x) for x in (function, *examples)]
+        closed, output = _make_jaxpr([x.shapes() for x in inputs], self._variation)
+        key = fingerprint(closed.jaxpr, output.rest.value[0])
+        if "maskable" not in key.facts:
+            names = primitives(closed.jaxpr)
+            key.facts["maskable"] = not any(x in _UNMASKABLE or "callback" in x for x in names)
+        self.maskable &= key.facts["maskable"]
+        traced = Traced(inputs[0], Captured(list(map(self._within_reach, closed.consts))), key)
+        return Trace(traced, output, closed.jaxpr, tuple(len(x.data) for x in inputs[1:]))
+
+    def _within_reach(self, x: Any) -> Any:
+        """`jit` refuses arguments that are committed to different devices."""
+        if not _is_committed(x) or jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+            return x
+        placed = (y.devices() for y in jax.tree.leaves(self._inputs) if _is_committed(y))
+        return x if x.devices() == next(placed, set(jax.devices())) else np.asarray(x)
 
 
-def _identify(x: Any) -> Any:
-    return (x.shape, x.dtype, x.weak_type) if isinstance(x, jax.ShapeDtypeStruct) else id(x)
+def _is_committed(x: Any) -> bool:
+    return isinstance(x, jax.Array) and not is_traced(x) and x.committed and x.is_fully_addressable
 
 
-def _make_jaxpr(inputs: Opaque, variation: jax.Array | None) -> tuple[Any, PyTree]:
-    def call(variation: jax.Array | None, *data: Any) -> PyTree:
-        varied = data if variation is None else vary_like(data, variation)
-        function, xs = inputs._replace(data=list(varied)).value
-        return function(*xs)
-
-    return jax.make_jaxpr(call, return_shape=True)(variation, *inputs.data)
-
-
-def _derivatives(jaxpr: Any) -> list[Any]:
-    """The traces of successive derivatives, in which the custom rules are written out."""
-    found: list[Any] = []
-    for _ in range(_RULE_DEPTH):
-        inputs = [x.aval for x in (*jaxpr.constvars, *jaxpr.invars)]
-        try:
-            closed = jax.make_jaxpr(functools.partial(_derivative, jaxpr))(*inputs)
-        except Exception:  # Any error is the business of a derivative that is really taken.
-            return found or [object()]
-        found, jaxpr = [*found, closed], closed.jaxpr
-    return found
+def _identify(example: PyTree) -> Any:
+    """Stand-ins for a state are made afresh, and so go by their shapes."""
+    leaves, structure = jax.tree.flatten(example)
+    if not (leaves and all(isinstance(x, jax.ShapeDtypeStruct) for x in leaves)):
+        return id(example)
+    return structure, *((x.shape, x.dtype, x.weak_type) for x in leaves)
 
 
-def _derivative(jaxpr: Any, *xs: Any) -> Any:
-    moving = [k for k, x in enumerate(xs) if is_inexact(x)]
+def _make_jaxpr(inputs: Sequence[Opaque], variation: jax.Array | None) -> tuple[Any, Opaque]:
+    """The trace of the first input, called on the others, and the shapes of its result."""
+    structures = []
 
-    def function(*values: Any) -> list[Any]:
-        given, count = dict(zip(moving, values, strict=True)), len(jaxpr.constvars)
-        inputs = [given.get(k, x) for k, x in enumerate(xs)]
-        return list(filter(is_inexact, jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])))
+    def call(variation: jax.Array | None, *data: Any) -> list[Any]:
+        values = iter(data if variation is None else vary_like(data, variation))
+        function, *xs = (x._replace(data=[next(values) for _ in x.data]).value for x in inputs)
+        leaves, structure = jax.tree.flatten(function(*xs))
+        structures.append(structure)
+        return leaves
 
-    point = [xs[k] for k in moving]
-    if "custom_vjp_call" not in primitives(jaxpr):
-        return jax.jvp(function, point, point)
-    result, pull_back = jax.vjp(function, *point)
-    return result, pull_back(result)
+    data = (x for part in inputs for x in part.data)
+    closed, shapes = jax.make_jaxpr(call, return_shape=True)(variation, *data)
+    return closed, Opaque.of_leaves(shapes, structures[0])

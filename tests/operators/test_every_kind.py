@@ -71,7 +71,7 @@ def test_tuned_for_a_gpu(name):
 
     both = jax.jit(lambda a: jax.jvp(lambda a: end(a, "gpu"), (a,), (1.0,)))
     value, slope = both(1.0)
-    assert value == pytest.approx(end(1.0, "cpu"), rel=1e-13)
+    assert value == pytest.approx(float(end(1.0, "cpu")), rel=1e-13)
     assert slope == pytest.approx(central_difference(lambda a: end(a, "cpu"), 1.0), rel=1e-6)
 
 

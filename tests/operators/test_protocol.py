@@ -96,10 +96,10 @@ class Twice(js.Operator):
         return self.operator.flow_with_status(t, 2 * h, y, args, prepared)
 
     def result_like(self, context):
-        return self.operator.result_like(context)
+        return context.result_like(self.operator)
 
     def bind_to(self, context):
-        return Twice(self.operator.bind_to(context))
+        return Twice(context.bind(self.operator))
 
 
 RATES = np.array([0.5, 1.0])
@@ -108,7 +108,7 @@ RATES = np.array([0.5, 1.0])
 @pytest.mark.parametrize(
     "inner",
     [
-        js.Field(lambda t, y, args: 1j * args * RATES * y),
+        lambda t, y, args: 1j * args * RATES * y,
         js.Field(lambda t, y, args: 1j * args * RATES * y, diffrax.Tsit5()),
         js.Linear(lambda args: 1j * args * np.diag(RATES)),
         js.Split([lambda t, y, args: 1j * args * RATES * y]),
@@ -133,6 +133,21 @@ def test_a_wrapper_passes_on_failures_and_checks():
         js.solve(
             [Twice(js.Field(lambda t, y, a: abs(y))), STILL], (0, 1), 1.0, method="clt2", steps=1
         )
+
+
+def test_a_wrapper_gets_the_flow_and_the_check_of_a_subclass():
+    class Slower(js.Linear):
+        def prepare(self, h, y, args):
+            return super().prepare(h / 2, y, args)
+
+    class Kinked(Taylor):
+        def flow(self, t, h, y, args, prepared):
+            return y - h * abs(y)
+
+    y = js.solve([Twice(Slower(-np.eye(1)))], (0, 1), np.ones(1), steps=1).y
+    assert gap(y, np.exp(-1)) < 1e-15
+    with pytest.raises(ValueError, match=r"operator 1 \(Twice\) is not analytic"):
+        js.solve([Twice(Kinked()), STILL], (0, 1), 1.0, method="clt2", steps=1)
 
 
 def test_a_kind_can_ask_for_the_conjugate():
@@ -193,16 +208,28 @@ def test_a_released_wrapper_calls_flows_directly(inner, compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize(
-    ("kind", "arguments"),
-    [(js.Exact, [STILL.function]), (js.Field, [decay]), (js.Fourier, [np.zeros(2)])],
-)
-def test_a_subclass_of_a_built_in_kind_keeps_its_own_flow(kind, arguments):
-    class Turning(kind):
-        def flow(self, t, h, y, args, prepared):
-            return y * jnp.exp(1j * h)
+def turning(kind, **members):
+    flow = {"flow": lambda self, t, h, y, args, prepared: y * jnp.exp(1j * h)}
+    return type("Turning", (kind,), flow | members)
 
-    assert gap(js.solve([Turning(*arguments)], (0, 1), np.ones(2), steps=2).y, np.exp(1j)) < 1e-15
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        turning(js.Exact)(STILL.function),
+        turning(js.Linear)(np.eye(2)),
+        turning(js.Field, bind_to=lambda self, context: self)(decay),
+    ],
+)
+def test_a_subclass_of_a_built_in_kind_keeps_its_own_flow(operator):
+    assert gap(js.solve([operator], (0, 1), np.ones(2, complex), steps=2).y, np.exp(1j)) < 1e-15
+
+
+@pytest.mark.parametrize(("kind", "argument"), [(js.Field, decay), (js.Fourier, -np.ones(2))])
+def test_a_flow_that_a_built_in_kind_ignores_gets_a_warning(kind, argument):
+    with pytest.warns(UserWarning, match=f"overrides the flow or `prepare` of {kind.__name__}"):
+        y = js.solve([turning(kind)(argument)], (0, 1), np.ones(2), steps=200).y
+    assert gap(y, np.exp(-1)) < 1e-5
 
 
 @pytest.mark.parametrize(

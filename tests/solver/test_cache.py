@@ -10,7 +10,9 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
+import optimistix
 import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -238,12 +240,16 @@ def test_a_change_that_only_real_input_shows_is_seen():
     def cast(rates):
         return lambda t, y, args: rates.astype(jnp.result_type(rates, y)) * y
 
+    def root(squares, dtype):
+        return lambda t, y, args: jnp.sqrt(jnp.asarray(squares).astype(dtype(y))) * y
+
     def end(f):
         return js.solve([f, STILL], (0, 1), np.ones(2), method="clt3", steps=64).y
 
     for real, spinning in [
         (spectral(np.zeros(2), True), spectral(np.ones(2), False)),
         (cast(np.zeros(2)), cast(np.full(2, 1j))),
+        (root(np.ones(2), lambda y: y.dtype), root(-np.ones(2), lambda y: complex)),
     ]:
         assert end(real).dtype == float and gap(end(spinning), np.exp(1j)) < 1e-5
 
@@ -263,7 +269,7 @@ def test_a_new_lambda_and_new_captured_arrays_compile_nothing(transform, compila
     assert run(*second) == pytest.approx(np.exp(-4) + np.exp(-1), rel=1e-6) and not compilations
 
 
-def test_a_warmed_call_traces_each_function_once(compilations):
+def test_a_warmed_call_traces_each_function_once_for_each_dtype(compilations):
     calls = []
 
     def counting(t, y, args):
@@ -273,7 +279,7 @@ def test_a_warmed_call_traces_each_function_once(compilations):
     for y0, method, dtypes in [
         (1.0, "strang", [float]),
         (1j, "clt2", [complex]),
-        (1.0, "clt2", [complex]),
+        (1.0, "clt2", [float, complex]),  # The real trace tells whether the state stays real.
     ]:
         js.solve([counting, counting], (0, 1), y0, method=method, steps=2)
         calls.clear(), compilations.clear()
@@ -349,3 +355,112 @@ def test_the_cache_keeps_no_object_of_the_user_alive():
     del options
     gc.collect()
     assert alive() is None
+
+
+def test_user_code_inside_a_diffrax_solver_is_seen():
+    def norm(x):
+        return K * optimistix.max_norm(x)
+
+    solver = diffrax.ImplicitEuler(root_finder=optimistix.Newton(1e-10, 1e-10, norm=norm))
+
+    def end():
+        operator = js.Field(lambda t, y, args: -0.75 * y * y, solver)
+        return js.solve([operator], (0, 1), 1.0, method="lie", steps=1).y
+
+    globals()["K"] = 1e-12  # Newton's method stops at once.
+    assert abs(end() - 2 / 3) > 1e-6
+    globals()["K"] = 1.0
+    assert end() == pytest.approx(2 / 3, abs=1e-10)
+
+
+def test_an_implicit_solver_sees_a_mended_rule():
+    def run(slope):
+        f = jax.custom_jvp(lambda y: -1000 * y)
+        f.defjvp(lambda primals, tangents: (-1000 * primals[0], slope * tangents[0]))
+        operator = js.Field(lambda t, y, args: f(y), diffrax.ImplicitEuler())
+        return js.solve([operator], (0, 1), 1.0, method="lie", steps=1, throw=False)
+
+    assert not run(0.0).ok and run(-1000.0).y == pytest.approx(1 / 1001)
+
+
+def implicit_euler(t, h, y, args):
+    operator = lineax.FunctionLinearOperator(lambda x: x + K * h * x, jax.eval_shape(lambda: y))
+    return lineax.linear_solve(operator, y, lineax.LU()).value
+
+
+def host_one(t):
+    return np.ones_like(t)
+
+
+def with_callback(t, h, y, args):
+    return jax.nn.relu(y) / (jax.pure_callback(host_one, h, jax.lax.stop_gradient(h)) + K * h)
+
+
+def with_reduce(t, h, y, args):
+    return y / jax.lax.reduce(jnp.stack([1.0, K * h]), 0.0, lambda a, b: a + b, (0,))
+
+
+@pytest.mark.parametrize("flow", [implicit_euler, with_callback, with_reduce])
+def test_objects_that_are_new_in_each_trace_compile_nothing(flow, compilations):
+    def slope():
+        return jax.grad(lambda y: js.solve([js.Exact(flow)], (0, 1), y, steps=2).y)(1.0)
+
+    assert slope() == pytest.approx(1 / 1.5**2)
+    compilations.clear()
+    assert slope() == pytest.approx(1 / 1.5**2) and not compilations
+    globals()["K"] = 2.0
+    assert slope() == pytest.approx(1 / 4)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Rate:
+    root: float
+
+    def __post_init__(self):
+        self.k = self.root**2
+
+
+def test_a_pytree_may_compute_when_it_is_built():
+    class Decay(js.Operator):
+        def prepare(self, h, y, args):
+            return Rate(args["rate"].root * h**0.5)
+
+        def flow(self, t, h, y, args, prepared):
+            return y * jnp.exp(-prepared.k)
+
+    cells = js.Pointwise(lambda t, y, args: -args["rate"].k * args["share"] * y, cell_args="share")
+    spectral = js.Fourier(lambda args: -args["rate"].k * jnp.ones(2))
+    args = {"rate": Rate(2.0), "share": np.ones(2), "shape": jax.ShapeDtypeStruct((2,), float)}
+    y = js.solve([Decay(), cells, spectral], (0, 0.1), np.ones(2), steps=100, args=args).y
+    assert gap(y, np.exp(-1.2)) < 1e-6
+
+
+def test_a_captured_array_may_live_on_another_device():
+    rates, y0 = (jax.device_put(np.ones(2), device) for device in jax.devices()[:2])
+    y = js.solve([js.Exact(lambda t, h, y, args: y * jnp.exp(-h * rates))], (0, 1), y0, steps=1).y
+    assert y.devices() == y0.devices() and gap(y, np.exp(-1)) < 1e-15
+
+
+@pytest.mark.filterwarnings("ignore:A JAX array is being set as static")
+def test_modules_may_hold_static_arrays():
+    class Decay(eqx.Module):
+        rates: np.ndarray = eqx.field(static=True)
+
+        def __call__(self, t, h, y, args):
+            return y * jnp.exp(-h * self.rates)
+
+    operators = [js.Exact(Decay(np.full(2, k))) for k in (1.0, 2.0)]
+    assert gap(js.solve(operators, (0, 1), np.ones(2), steps=1).y, np.exp(-3)) < 1e-15
+
+
+def test_without_jit_an_operator_sees_values():
+    rates, seen = np.ones(2), []
+
+    def flow(t, h, y, args):
+        seen.append(isinstance(y, jax.core.Tracer))
+        return rates * y
+
+    with jax.disable_jit():
+        js.solve([js.Exact(flow)], (0, 1), np.ones(2), steps=2, tune_for="cpu")
+    assert seen.count(False) == 2

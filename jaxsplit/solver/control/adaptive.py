@@ -50,8 +50,7 @@ class Adaptive(Controller):
         self.shapes = jax.eval_shape(self.prepare, ds)
         self.sticky = bool(jax.tree.leaves(self.shapes))
         # A GPU would have to wait to skip the preparation, which pays only if that waits anyway.
-        cpu = plan.options.tune_for == "cpu"
-        self.reuses = self.sticky and (cpu or has_branch(self.prepare, ds))
+        self.reuses = self.sticky and (not plan.layout.masked or has_branch(self.prepare, ds))
 
     def start(self) -> State:
         zero = jnp.zeros((), self.times.length.dtype)

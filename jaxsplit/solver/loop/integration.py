@@ -18,7 +18,7 @@ from ...tracing.traced import Captured
 from ...tracing.transforms import any_lane, vary_like
 from ...tracing.trees import nan_like, select
 from ..control.adaptive import Adaptive
-from ..control.controller import ZERO, Controller, Mode
+from ..control.controller import ZERO, Controller, Mode, State
 from ..control.fixed import Fixed
 from ..plan import Plan
 from ..solution import Solution
@@ -82,10 +82,8 @@ class Integration:
             return result if count else forward_only(result)
 
         # A custom derivative needs all that the calls close over as its arguments.
-        hoist = functools.cache(
-            lambda call, arity: call and hoisted(call, *(carry.state, carry.stop)[:arity])
-        )
-        both = (ControllerCalls(*map(hoist, own, (2, 2, 2, 2, 1))) for own in (calls, other_calls))
+        hoist = functools.cache(lambda call: call and hoisted(call, carry.state, carry.stop))
+        both = (ControllerCalls(*map(hoist, own)) for own in (calls, other_calls))
         return differentiated_as(fast, slow)(*both, carry)
 
     def finish(self, carry: Carry) -> Solution:
@@ -106,16 +104,17 @@ class Integration:
 
     def _loop(self, blocks: int | None, differentiated: bool) -> tuple[Loop, ControllerCalls]:
         controller, layout, options = self.controller, self.plan.layout, self.plan.options
-        gpu = options.tune_for == "gpu"
-        mode = Mode(branch=not (gpu and blocks), differentiated=differentiated)
+        mode = Mode(branch=not (layout.masked and blocks), differentiated=differentiated)
         fixed, steps = isinstance(controller, Fixed), None
-        if isinstance(controller, Fixed) and gpu and not differentiated:
+        if isinstance(controller, Fixed) and layout.masked and not differentiated:
             steps = functools.partial(controller.steps, layout.width if blocks else STEPS_A_WAIT)
-        loop = Loop(layout, mode, gpu, fixed, options.checkpoint, self.progress)
+        loop = Loop(layout, mode, fixed, options.checkpoint, self.progress)
         save = functools.partial(controller.save, mode=mode)
-        return loop, ControllerCalls(
-            controller.remaining, controller.step, steps, save, controller.fraction
-        )
+
+        def fraction(state: State, j: jax.Array) -> jax.Array:
+            return controller.fraction(state)
+
+        return loop, ControllerCalls(controller.remaining, controller.step, steps, save, fraction)
 
 
 def _specs(plan: Plan) -> Any:

@@ -21,13 +21,13 @@ _STEP_CHECKPOINT_BYTES = 2**24
 
 
 class ControllerCalls(NamedTuple):
-    """The methods of a `Controller` that a loop calls."""
+    """The methods of a `Controller` that a loop calls. Each takes the state and the next stop."""
 
     remaining: Callable[[State, Any], jax.Array]
     step: Callable[[State, Any], State]
     steps: Callable[[State, Any], State] | None  # A block's steps at once, if that is faster.
     save: Callable[[State, Any], Saved]
-    fraction: Callable[[State], jax.Array]
+    fraction: Callable[[State, Any], jax.Array]
 
 
 class Carry(NamedTuple):
@@ -39,7 +39,6 @@ class Carry(NamedTuple):
 class Loop(NamedTuple):
     layout: Layout
     mode: Mode
-    gpu: bool
     fixed: bool  # The steps are not adaptive.
     checkpoint: int | None
     progress: Progress | None
@@ -52,7 +51,7 @@ class Loop(NamedTuple):
             j, state = vary_like(j, carry.stop), carry.state
 
             def run(step: Any, size: int, state: State) -> State:
-                body = self._reporting(lambda state: step(state, j), controller.fraction)
+                body = self._reporting(lambda s: step(s, j), lambda s: controller.fraction(s, j))
                 return jax.lax.while_loop(
                     lambda s: self._goes_on(controller, s, j, size), body, state
                 )
@@ -89,11 +88,21 @@ class Loop(NamedTuple):
 
         # Under a mere bound most blocks may be spare, so a GPU skips them too, in groups. Reverse
         # mode tests each group three times.
-        busy = None if self.gpu and self.layout.counted else lambda carry: carry.stop <= saves
-        least = STEPS_A_WAIT * (4 if self.mode.differentiated and self.fixed else 1) * self.gpu
+        busy = (
+            None
+            if self.layout.masked and self.layout.counted
+            else lambda carry: carry.stop <= saves
+        )
+        least = (
+            STEPS_A_WAIT
+            * (4 if self.mode.differentiated and self.fixed else 1)
+            * self.layout.masked
+        )
         body, count = in_groups(block, count, width, spans + [least] * bool(busy), busy, least)
         return repeat(
-            self._reporting(body, lambda carry: controller.fraction(carry.state)), count, carry
+            self._reporting(body, lambda carry: controller.fraction(carry.state, carry.stop)),
+            count,
+            carry,
         )
 
     def _goes_on(

@@ -1,15 +1,16 @@
 """Bind a method and its operators to one solve: the state's dtypes, sub-solvers and orders."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 
 from ...methods.method import Method
-from ...operators.base import Operator, bind, result_like
+from ...operators.base import Operator
 from ...operators.conjugate import bind_to_pair
 from ...operators.context import Context
 from ...tracing.transforms import is_traced
-from ...tracing.trees import PyTree, all_real, is_complex
+from ...tracing.trees import PyTree, all_real
 from .splitting import Splitting, as_static
 
 
@@ -26,11 +27,12 @@ def settle_and_bind(
 
 def settle(operators: Sequence[Operator], context: Context) -> PyTree:
     """The state's shapes, complex wherever the operators would make it so under real steps."""
-    y, before = context.y, None
-    while before != (before := [is_complex(x) for x in jax.tree.leaves(y)]):
-        for operator, label in _labelled(operators, context):
-            y = result_like(operator, context.replace(label=label, y=y))
-    return y
+    y = context.y
+    for operator, label in _labelled(operators, context):
+        y = context.replace(label=label, y=y).result_like(operator)
+    # An array that turned complex may make others so.
+    changed = any(jax.tree.leaves(jax.tree.map(lambda a, b: a.dtype != b.dtype, y, context.y)))
+    return settle(operators, context.replace(y=y)) if changed else y
 
 
 def order_on(y: PyTree, operators: Sequence[Operator], method: Method) -> int:
@@ -51,7 +53,7 @@ def bind_splitting(operators: Sequence[Operator], method: Method, context: Conte
         complex_steps=context.complex_steps or method.is_complex,
     )
     bound = tuple(
-        (bind_to_pair if paired else bind)(operator, inner.replace(label=label))
+        (bind_to_pair if paired else Context.bind)(inner.replace(label=label), operator)
         for operator, label in _labelled(operators, context)
     )
     return Splitting(bound, as_static(method), order, lifts, paired, context.tune_for)
@@ -61,9 +63,13 @@ def _labelled(operators: Sequence[Operator], context: Context) -> Iterator[tuple
     """Each with a name such as "operator 2 (reaction)", counted from 1."""
     owner = f" of {context.label}" if context.label else ""
     for number, operator in enumerate(operators, 1):
-        outer, inner = operator, operator
-        while isinstance(inner, Operator):
-            parts = (getattr(inner, part, None) for part in ("f", "function", "operator", "inner"))
-            outer, inner = inner, next((part for part in parts if part is not None), None)  # type: ignore[assignment]
-        name = getattr(inner, "__name__", type(outer if inner is None else inner).__name__)
-        yield operator, f"operator {number} ({name}){owner}"
+        yield operator, f"operator {number} ({_name(operator)}){owner}"
+
+
+def _name(operator: Any) -> str:
+    """That of the function or kind that the user wrote, inside any built-in wrappers."""
+    if isinstance(operator, Operator) and type(operator).__module__.startswith("jaxsplit."):
+        for part in "f", "function", "operator", "inner":
+            if hasattr(operator, part):
+                return _name(getattr(operator, part))
+    return getattr(operator, "__name__", type(operator).__name__)

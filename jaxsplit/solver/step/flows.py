@@ -19,24 +19,26 @@ from ...tracing.trees import PyTree
 _POINTWISE, _ON_A_GPU = 20, 12
 
 
-class Flow(NamedTuple):
+class FlowRow(NamedTuple):
     """The constants of a flow, or of several along the first axis."""
 
     offset: Any  # The operator's own clock at the start, in steps.
     size: Any
     slot: Any  # The place of its size among those that its operator prepares for.
 
-    def at(self, place: int | slice) -> "Flow":
-        return Flow(*(column[place] for column in self))
+    def at(self, place: int | slice) -> "FlowRow":
+        return FlowRow(*(column[place] for column in self))
 
 
 class FlowTable(NamedTuple):
-    flows: Flow  # The method's own, and then the last of a step joined with the first of the next.
+    flows: (
+        FlowRow  # The method's own, and then the last of a step joined with the first of the next.
+    )
     distinct_sizes: list[Any]  # For each operator.
 
 
 # For each operator: its flow of a state, with a status.
-Advances = Mapping[int, Callable[[Flow, PyTree], tuple[PyTree, Any]]]
+Advances = Mapping[int, Callable[[FlowRow, PyTree], tuple[PyTree, Any]]]
 
 
 def flow_table(method: Method, dtype: np.dtype, joins: bool) -> FlowTable:
@@ -54,11 +56,11 @@ def flow_table(method: Method, dtype: np.dtype, joins: bool) -> FlowTable:
         keys = own if traced else sizes[own].round(15)
         _, first, slots[own] = np.unique(keys, return_index=True, return_inverse=True)
         distinct.append(sizes[own[first]].astype(dtype))
-    return FlowTable(Flow(offsets.astype(dtype), sizes.astype(dtype), slots), distinct)
+    return FlowTable(FlowRow(offsets.astype(dtype), sizes.astype(dtype), slots), distinct)
 
 
 def run_flows(
-    advances: Advances, sequence: Sequence[int], flows: Flow, y: PyTree, tune_for: str
+    advances: Advances, sequence: Sequence[int], flows: FlowRow, y: PyTree, tune_for: str
 ) -> tuple[PyTree, Any]:
     """Flow k advances `y` by operator `sequence[k]`."""
 
@@ -74,7 +76,7 @@ def run_flows(
 
 
 def _written_out(
-    advances: Advances, sequence: Sequence[int], flows: Flow, y: PyTree, barrier: bool = False
+    advances: Advances, sequence: Sequence[int], flows: FlowRow, y: PyTree, barrier: bool = False
 ) -> tuple[PyTree, Any]:
     status = None
     for place, k in enumerate(sequence):
@@ -84,20 +86,20 @@ def _written_out(
 
 
 def _switched(
-    advances: Advances, sequence: Sequence[int], flows: Flow, y: PyTree
+    advances: Advances, sequence: Sequence[int], flows: FlowRow, y: PyTree
 ) -> tuple[PyTree, Any]:
     """A scan with a switch, which compiles each operator once and stores each flow's result."""
     used, choices = np.unique(sequence, return_inverse=True)
     statuses = (jax.eval_shape(advance, flows.at(0), y)[1] for advance in advances.values())
     fine = None if all(status is None for status in statuses) else np.int32(Status.OK)
 
-    def branch(k: int, flow: Flow, y: PyTree) -> tuple[PyTree, Any]:
+    def branch(k: int, flow: FlowRow, y: PyTree) -> tuple[PyTree, Any]:
         y, status = advances[k](flow, y)
         return y, vary_like(fine if status is None else status, y)
 
     # Without the checkpoint, reverse mode would store the intermediates of all branches each time.
     @checkpointed
-    def one(y: PyTree, row: tuple[Any, Flow]) -> tuple[PyTree, Any]:
+    def one(y: PyTree, row: tuple[Any, FlowRow]) -> tuple[PyTree, Any]:
         branches = [functools.partial(branch, k) for k in used.tolist()]
         return jax.lax.switch(row[0], branches, row[1], y)
 
@@ -105,7 +107,7 @@ def _switched(
 
 
 def _by_repeats(
-    advances: Advances, sequence: Sequence[int], flows: Flow, y: PyTree
+    advances: Advances, sequence: Sequence[int], flows: FlowRow, y: PyTree
 ) -> tuple[PyTree, Any]:
     """A switch would make a GPU wait. So flows are written out, in a scan where they repeat."""
     start, period, repeats = longest_repeat(sequence)
@@ -114,7 +116,7 @@ def _by_repeats(
     stop = start + period * repeats
 
     @checkpointed
-    def one(y: PyTree, row: Flow) -> tuple[PyTree, Any]:
+    def one(y: PyTree, row: FlowRow) -> tuple[PyTree, Any]:
         return _written_out(advances, sequence[start : start + period], row, y)
 
     rows = jax.tree.map(lambda x: x[start:stop].reshape(repeats, period), flows)

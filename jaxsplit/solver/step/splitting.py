@@ -23,7 +23,7 @@ from ...tracing.trees import (
     real_dtype,
     take,
 )
-from .flows import Flow, FlowTable, flow_table, run_flows
+from .flows import FlowRow, FlowTable, flow_table, run_flows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,11 +127,18 @@ class Splitting(Bound):
         return flow_table(self.method, dtype, self.can_join(y))
 
     def _run(
-        self, sequence: Any, flows: Flow, t: Any, h: Any, y: PyTree, args: PyTree, prepared: PyTree
+        self,
+        sequence: Any,
+        flows: FlowRow,
+        t: Any,
+        h: Any,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
     ) -> tuple[PyTree, Any]:
         t, h = t.astype(flows.size.dtype), h.astype(flows.size.dtype)
 
-        def advance(k: int, flow: Flow, y: PyTree) -> tuple[PyTree, Any]:
+        def advance(k: int, flow: FlowRow, y: PyTree) -> tuple[PyTree, Any]:
             start, size, own = t + flow.offset * h, flow.size * h, take(prepared[k], flow.slot)
             return self.operators[k].flow_with_status(start, size, y, args, own)
 

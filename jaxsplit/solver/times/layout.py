@@ -31,6 +31,7 @@ class Layout:
     short_end: bool  # The last step may be shorter than the others.
     off_grid: bool  # A save may lie between steps.
     traced: bool  # A derivative may move the times.
+    masked: bool  # Spare work is done and dropped, as suits a GPU, and not skipped by a branch.
     width: int = 1
     blocks: tuple[int, ...] | None = None  # Enough for each lane, if the loop can run in blocks.
     counted: bool = False  # They go by the true numbers of steps, and not by a bound.
@@ -45,10 +46,10 @@ class _Lane(NamedTuple):
 
 
 def lay_out(
-    call: Call, values: Sequence[Any], side_by_side: bool, transformed: bool
+    call: Call, values: Sequence[Any], side_by_side: bool, transformed: bool, masked: bool
 ) -> tuple[list[Grid | Tolerance], Layout]:
     """The times for each of `values` of the checked call's steps, dt or rtol."""
-    every_step, gpu = isinstance(call.save_at, str), call.tune_for == "gpu"
+    every_step = isinstance(call.save_at, str)
     span, valid = checked_span(call.t_span, None if every_step else call.save_at)
     warn_if_unresolved(span, real_dtype(call.y0))
     lanes = [_lane(call, call.control, value, span, valid) for value in values]
@@ -56,24 +57,25 @@ def lay_out(
     counted = None not in counts and (side_by_side or len(counts) == 1)
     phased = counted and side_by_side
     # A direct call must not compile again for a new count, unless that is the size of its result.
-    in_blocks = phased or gpu and not call.progress and (every_step or transformed and counted)
+    in_blocks = phased or masked and not call.progress and (every_step or transformed and counted)
     layout = Layout(
         saves=_count_saves(every_step, span, lanes),
         short_end=call.dt is not None,
         off_grid=span.saves is not None,
         traced=is_traced((span.t0, span.t1, span.saves, call.dt)),
+        masked=masked,
     )
     if all(lane.bound for lane in lanes) and (in_blocks or transformed):
         layout = replace(layout, counted=counted, forward_in_blocks=in_blocks, phased=phased)
-        located = gpu and counted and not is_traced(lanes)
-        if located:  # A GPU masks the side steps that it does not need, so rule out what can be.
+        located = masked and counted and not is_traced(lanes)
+        if located:  # Side steps that are not needed cost as much, so rule out what can be.
             if layout.short_end and all(ends_evenly(lane.times, span) for lane in lanes):
                 lanes = [_lane(call, "steps", lane.count, span, valid) for lane in lanes]
                 layout = replace(layout, short_end=False)
             off_grid = layout.off_grid and any(lane.times.saves.rest.any() for lane in lanes)
             layout = replace(layout, off_grid=off_grid)
         gaps = [_gaps(lane, layout.saves, located) for lane in lanes]
-        width = _best_width(gaps, layout, counted and not call.progress) if gpu else 1
+        width = _best_width(gaps, layout, counted and not call.progress) if masked else 1
         layout = replace(layout, width=width, blocks=tuple(_count_blocks(g, width) for g in gaps))
     return [lane.times for lane in lanes], layout
 
