@@ -17,7 +17,7 @@ from ..times.grid import Grid, Stop
 from .controller import ZERO, Controller, Mode, Saved, State, next_status, with_code
 
 # Pointwise steps share a GPU kernel, as far as compile time allows.
-_MOST_FUSED, _MOST_OPERATIONS = 16, 8000
+_MOST_FUSED, _MOST_OPERATIONS = 16, 5000
 
 
 class Fixed(Controller):
