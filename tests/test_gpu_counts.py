@@ -127,10 +127,16 @@ def test_bounded_adaptive_trials_wait_less(keywords, gradient):
 def test_the_program_does_not_grow_with_the_steps():
     short, long = (program(ADR, steps=n, method="kahan-li-8-s17") for n in (100, 10**7))
     assert short.text.count("\n") == long.text.count("\n")
-    assert short.temporary_megabytes == long.temporary_megabytes
+    assert short.temporary_megabytes == long.temporary_megabytes < 1
 
 
-def test_nor_with_the_repeats_of_a_method():
+def test_the_memory_of_a_gradient_is_bounded():
+    keywords = {"gradient": True, "method": "clt2", "subsolver": "rk4"}
+    short, long = (program(ADR, steps=n, **keywords).temporary_megabytes for n in (400, 40000))
+    assert short < 25 and long < 15 * short
+
+
+def test_the_program_does_not_grow_with_the_repeats_of_a_method():
     names = "kahan-li-6-s9", "kahan-li-8-s17"
     few, many = (program(ADR, steps=9, method=name, subsolver="rk8") for name in names)
     assert many.text.count(" fusion(") <= few.text.count(" fusion(") + 2

@@ -126,7 +126,9 @@ def test_checkpointing_does_not_change_the_gradient(levels):
     assert gap(gradient(levels), gradient(None)) < 1e-12
 
 
-def test_memory_is_bounded():
+# The memory of the GPU tuning is that on a GPU, which test_gpu_counts.py holds to the same bounds.
+@pytest.mark.parametrize("tuning", ["cpu"], indirect=True)
+def test_memory_is_bounded(tuning):
     problem = js.problems.adr()
 
     def megabytes(transform, steps, **keywords):
