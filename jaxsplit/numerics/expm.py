@@ -2,7 +2,7 @@
 
 `jax.scipy.linalg.expm` gives NaN at large norms. Letting it square more often is no cure: the
 scaled exponential of a slow mode is 1 plus almost nothing, and its digits are rounded away. So
-the squaring here works on exp(A) - I for as long as any mode is near 1.
+the squaring here holds each diagonal entry less 1, until it has decayed and needs its own digits.
 """
 
 import functools
@@ -24,16 +24,16 @@ _SMALL = 256
 
 @functools.partial(jax.jit, static_argnames="tune_for", inline=True)
 def expm(matrix: jax.Array, tune_for: str) -> jax.Array:
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    diagonal = jnp.eye(len(matrix), dtype=bool)  # jnp.diagonal would trace a branch.
     squarings = jnp.maximum(0, jnp.ceil(jnp.log2(_norm(matrix) / _RADIUS)))
 
     def square(carry: tuple[jax.Array, jax.Array, jax.Array]) -> Any:
-        value, less_identity, left = carry
-        decayed = less_identity & (_norm(value + identity) < 0.5)
-        value, less_identity = jnp.where(decayed, value + identity, value), less_identity & ~decayed
+        value, ones, left = carry  # The exponential is value + diag(ones).
+        decayed = jnp.where(abs(jnp.where(diagonal, value, 0).sum(0) + ones) < 0.5, ones, 0)
+        value, ones = value + jnp.where(diagonal, decayed[None], 0), ones - decayed
         factor = jnp.where(left > 0, value, 0)  # A spare squaring must not overflow in a gradient.
-        squared = _product(factor, factor) + jnp.where(less_identity, 2 * value, 0)
-        return jnp.where(left > 0, squared, value), less_identity, left - 1
+        squared = _product(factor, factor) + (ones[:, None] + ones[None]) * factor
+        return jnp.where(left > 0, squared, value), ones, left - 1
 
     def while_needed(function: Any) -> Any:
         def step(_: Any, carry: Any) -> Any:
@@ -44,9 +44,9 @@ def expm(matrix: jax.Array, tune_for: str) -> jax.Array:
         return lambda carry: jax.lax.fori_loop(0, _GROUP, jax.checkpoint(step), carry)
 
     small = scale(jnp.ldexp(jnp.ones_like(squarings), -squarings.astype(int)), matrix)
-    start = _series(small, identity), squarings >= 0, squarings
-    value, less_identity, left = while_needed(while_needed(square))(start)
-    return jnp.where(left > 0, jnp.nan, jnp.where(less_identity, value + identity, value))
+    start = _series(small, diagonal.astype(matrix.dtype)), jnp.ones_like(small[0]), squarings
+    value, ones, left = while_needed(while_needed(square))(start)
+    return jnp.where(left > 0, jnp.nan, value + jnp.where(diagonal, ones[None], 0))
 
 
 def _series(a: jax.Array, identity: jax.Array) -> jax.Array:

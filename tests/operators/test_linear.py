@@ -70,3 +70,10 @@ def test_a_real_matrix_takes_real_products_of_a_complex_state(axis):
     assert gap(run(y0), np.asarray(run(y0.real)) + 1j * np.asarray(run(y0.imag))) < 1e-15
     products = [line for line in run.lower(y0).as_text().splitlines() if "dot_general" in line]
     assert products and not any("complex" in line for line in products)
+
+
+@pytest.mark.parametrize("rate", [40.0, 600.0])
+def test_an_entry_that_decays_beside_one_that_stays_keeps_its_digits(rate, tuning):
+    matrix = np.array([[-rate, 0, 0], [rate, -2 * rate, 0], [0, 2 * rate, 0]])
+    expected = [np.exp(-rate), np.exp(-rate) - np.exp(-2 * rate), 1]
+    np.testing.assert_allclose(exponential(matrix)[:, 0], expected, rtol=1e-12)
