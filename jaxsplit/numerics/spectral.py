@@ -10,11 +10,11 @@ from ..tracing.trees import is_complex, scale
 
 
 def multiply_modes(factors: jax.Array, x: jax.Array, ndim: int, real: bool) -> jax.Array:
-    """If the factors keep a field `real`, a real `x` gets real transforms and half of them."""
+    """If the factors keep a field `real`, a real `x` gets real transforms: pass half of them."""
     axes, factors = tuple(range(-ndim, 0)), jax.lax.broadcast_to_rank(factors, x.ndim)
     if is_complex(x) or not real:
         return jnp.fft.ifftn(scale(factors, jnp.fft.fftn(x, axes=axes)), axes=axes)
-    modes = scale(factors[..., : x.shape[-1] // 2 + 1], jnp.fft.rfftn(x, axes=axes))
+    modes = scale(factors, jnp.fft.rfftn(x, axes=axes))
     return jnp.fft.irfftn(modes, x.shape[-ndim:], axes)
 
 

@@ -15,12 +15,12 @@ from ..tracing.transforms import is_traced, peek
 from ..tracing.trees import (
     PyTree,
     all_complex,
-    all_real,
     complexify,
     in_precision,
     is_complex,
     is_inexact,
     real_dtype,
+    require_room_for_imaginary,
     scale,
 )
 from .base import Bound, Operator
@@ -86,13 +86,14 @@ class Fourier(Operator):
 
     def bind_to(self, context: Context) -> Operator:
         symbol, like = context.coefficient("symbol", self.symbol)
-        ndim, real = self.ndim or like.ndim, not all_complex(context.y)
-        return _BoundFourier(symbol, ndim, real, all_real(context.y), bool(self.exact))
+        real = tuple(not is_complex(x) for x in jax.tree.leaves(context.y))
+        return _BoundFourier(symbol, self.ndim or like.ndim, real, bool(self.exact))
 
     def _for_values(self, y: PyTree, args: PyTree) -> Operator:
         symbol = jnp.asarray(evaluate(self.symbol, args))
-        real = not all_complex(y) and self._keeps_real(args)
-        return _BoundFourier(symbol, self.ndim or symbol.ndim, real, real and all_real(y))
+        keeps = not all_complex(y) and self._keeps_real(args)
+        real = tuple(keeps and not is_complex(x) for x in jax.tree.leaves(y))
+        return _BoundFourier(symbol, self.ndim or symbol.ndim, real)
 
     def _looks_real(self, symbol: Any) -> bool:
         """Whether a real field stays real. A symbol with no value yet is checked as it runs."""
@@ -120,13 +121,15 @@ class Fourier(Operator):
 class _BoundFourier(Bound):
     symbol: Any
     ndim: int
-    stays_real: bool  # Some array is real between steps, so the symbol has to keep it so.
-    all_real: bool
+    real: tuple[bool, ...]  # For each array: it is real between steps, and has to stay so.
     exact: bool = True
 
-    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> tuple[jax.Array, Any]:
-        symbol, status = self._checked_symbol(y, args)
-        return jnp.exp(scale(h, complexify(symbol) if is_complex(h) else symbol)), status
+    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> tuple[dict[bool, jax.Array], Any]:
+        symbols, status = self._checked_symbols(y, args)
+        if is_complex(h) and any(self.real):
+            require_room_for_imaginary(h, y)
+        symbols = complexify(symbols) if is_complex(h) else symbols
+        return jax.tree.map(lambda symbol: jnp.exp(scale(h, symbol)), symbols), status
 
     def flow_with_status(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
@@ -135,17 +138,23 @@ class _BoundFourier(Bound):
         return self._multiplied(factors, y), status
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return self._multiplied(self._checked_symbol(y, args)[0], y)
+        return self._multiplied(self._checked_symbols(y, args)[0], y)
 
-    def _checked_symbol(self, y: PyTree, args: PyTree) -> tuple[jax.Array, Any]:
+    def _checked_symbols(self, y: PyTree, args: PyTree) -> tuple[dict[bool, jax.Array], Any]:
+        """The symbol for real arrays (True) and that for complex ones, if there are any."""
         symbol = in_precision(evaluate(self.symbol, args), real_dtype(y))
-        if not self.stays_real:
-            return symbol, None
+        symbols = {} if all(self.real) else {False: symbol}
+        if not any(self.real):
+            return symbols, None
         fine = is_hermitian(symbol, self.ndim, jnp) | ~jnp.isfinite(symbol).all()
-        symbol = symmetrised(symbol, self.ndim) if self.all_real else symbol
-        if all_real(y):  # Real transforms leave out half of the modes.
-            symbol = symbol[..., : symbol.shape[-1] // 2 + 1]
-        return symbol, status_unless(fine, Status.STATE_NOT_REAL)
+        # Real transforms leave out half of the modes.
+        modes = symbol.shape[-1] if all_complex(y) else symbol.shape[-1] // 2 + 1
+        symbols[True] = symmetrised(symbol, self.ndim)[..., :modes]
+        return symbols, status_unless(fine, Status.STATE_NOT_REAL)
 
-    def _multiplied(self, factors: jax.Array, y: PyTree) -> PyTree:
-        return jax.tree.map(lambda x: multiply_modes(factors, x, self.ndim, self.stays_real), y)
+    def _multiplied(self, factors: dict[bool, jax.Array], y: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(y)
+        pairs = zip(leaves, self.real, strict=True)
+        return jax.tree.unflatten(
+            structure, [multiply_modes(factors[real], x, self.ndim, real) for x, real in pairs]
+        )

@@ -68,7 +68,20 @@ def in_precision(x: Any, dtype: Any) -> jax.Array:
 
 
 def cast(tree: PyTree, like: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.asarray(x).astype(y.dtype), tree, like)
+    def leaf(x: Any, y: Any) -> jax.Array:
+        x = jnp.asarray(x)
+        require_room_for_imaginary(x, y)
+        return x.astype(y.dtype)
+
+    return jax.tree.map(leaf, tree, like)
+
+
+def require_room_for_imaginary(x: Any, y: PyTree) -> None:
+    if is_complex(x) and not all_complex(y):
+        raise TypeError(
+            "A real state was given a complex step or value, and would lose its imaginary part. "
+            "Start from a complex y0, or let the operator's result_like say that it is complex."
+        )
 
 
 def complexify(tree: PyTree) -> PyTree:
@@ -110,6 +123,7 @@ def scale(factor: jax.Array, x: jax.Array) -> jax.Array:
     if is_complex(x) and not is_complex(factor):
         factor = in_precision(factor, x.dtype)
         return jax.lax.complex(factor * x.real, factor * x.imag)
+    require_room_for_imaginary(factor, x)
     return factor.astype(x.dtype) * x
 
 
@@ -132,3 +146,9 @@ def all_finite(tree: PyTree) -> jax.Array:
 def nan_like(tree: PyTree) -> PyTree:
     """NaN in every floating leaf, and zero in the others."""
     return jax.tree.map(lambda x: jnp.full_like(x, jnp.nan if is_inexact(x) else 0), tree)
+
+
+def up_to(like: PyTree, tree: PyTree) -> list[PyTree]:
+    """The subtree of `tree` at each leaf of `like`."""
+    structure: Any = jax.tree.structure(like)
+    return structure.flatten_up_to(tree)

@@ -75,3 +75,11 @@ def test_a_huge_symbol_does_not_hide_an_imaginary_term():
     assert (
         gap(js.solve([js.Fourier(1j - k**4)], (0, 1), np.ones(1024), steps=1).y, np.exp(1j)) < 1e-14
     )
+
+
+@pytest.mark.parametrize("method", ["strang", "clt2"])
+def test_each_array_is_treated_as_when_alone(method):
+    y0 = {"real": np.cos(8 * X), "complex": np.cos(8 * X) + 0j}
+    for steps in 1, 3:
+        y = js.solve([js.Fourier(1j * K), STILL], (0, 1), y0, method=method, steps=steps).y
+        assert gap(y, {"real": y0["real"], "complex": np.exp(-8j) * y0["complex"]}) < 1e-14

@@ -249,3 +249,25 @@ def test_a_pickle_of_the_first_release_opens():
     problem, tableau = pickle.loads(pathlib.Path(__file__).with_name("release.pickle").read_bytes())
     y = problem.solve(steps=200, subsolver=tableau).y
     assert tableau.order == 2 and gap(y, forced_solution(1)) < 1e-5
+
+
+@pytest.mark.standard_promotion
+@pytest.mark.parametrize(
+    "inner",
+    [decay, js.Linear(-np.eye(2)), js.Fourier(-np.ones(2)), js.Exact(lambda t, h, y, args: y - h)],
+)
+def test_a_wrapper_cannot_give_a_real_state_a_complex_step(inner):
+    class Turned(js.Operator):
+        inner: js.Operator
+
+        def result_like(self, context):
+            return context.result_like(self.inner)
+
+        def bind_to(self, context):
+            return Turned(context.bind(self.inner))
+
+        def flow(self, t, h, y, args, prepared):
+            return self.inner.flow(t, 1j * h, y, args, self.inner.prepare(1j * h, y, args))
+
+    with pytest.raises(TypeError, match="complex y0"):
+        js.solve([Turned(inner)], (0, 1), np.ones(2), steps=2)
