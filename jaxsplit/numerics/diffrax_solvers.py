@@ -12,21 +12,66 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
+from jax.flatten_util import ravel_pytree
 
+from ..tracing.derivatives import frozen
+from ..tracing.fingerprint import as_key
+from ..tracing.transforms import double_precision, is_traced
 from ..tracing.trees import PyTree, from_real_parts, real_dtype, real_parts, scale
 from .runge_kutta import VectorField
+from .sizes import largest, scattered, sizes_of
 
 _MOST_STEPS = 4096
+_orders: dict[Any, float] = {}
 
 
-def order(solver: Any) -> int:
-    return solver.order(diffrax.ODETerm(lambda s, y, args: y))
+def check(solver: Any, adaptive: bool) -> None:
+    inner = _unwrapped(solver)
+    if not (_is_imex(inner) or inner.term_structure in (diffrax.AbstractTerm, diffrax.ODETerm)):
+        raise ValueError(
+            f"diffrax.{type(inner).__name__} needs several terms, such as a drift and a noise, so "
+            "it cannot be the sub-solver of one. Use a Runge-Kutta solver, such as diffrax.Tsit5() "
+            "or diffrax.Kvaerno3()."
+        )
+    if adaptive and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(
+            f"diffrax.{type(solver).__name__} has no error estimate. Leave out rtol, or wrap it in "
+            "diffrax.HalfSolver."
+        )
+
+
+def order(solver: Any, substeps: int) -> int | None:
+    """The order of a flow. A multistep solver starts anew in each, and may lose its own by that."""
+    claimed = solver.order(_term(solver, lambda s, y, args: y))
+    one_step = diffrax.AbstractRungeKutta, diffrax.Euler, diffrax.ImplicitEuler
+    if claimed is None or isinstance(_unwrapped(solver), one_step) or is_traced(solver):
+        return claimed
+    leaves, structure = jax.tree.flatten(solver)
+    key = structure, as_key(leaves), substeps
+    if key not in _orders:
+        _orders[key] = _measured_order(solver, substeps)
+    return int(np.clip(_orders[key], 1, claimed))
+
+
+def _measured_order(solver: Any, substeps: int) -> float:
+    """That of a flow of y' = y."""
+
+    def error(h: jax.Array) -> jax.Array:
+        y, _ = flow(lambda t, y: y, solver, 0 * h, h, jnp.ones_like(h), substeps)
+        return abs(y - jnp.exp(h))
+
+    with jax.core.eval_context(), double_precision():
+        long, short = np.asarray(jax.lax.map(error, jnp.array([0.2, 0.1])))
+    return round(np.log2(long / short)) - 1 if short > 1e-14 else np.inf
 
 
 def flow(
     f: VectorField, solver: Any, t: jax.Array, h: jax.Array, y: PyTree, substeps: int, *tols: Any
 ) -> tuple[PyTree, jax.Array]:
-    """`y` advanced by `h`, and whether that succeeded. With `tols`, (rtol, atol), steps adapt."""
+    """`y` advanced by `h`, and whether that succeeded. With `tols`, steps adapt.
+
+    Those are rtol and an atol, which may be None.
+    """
 
     def slope(s: Any, parts: PyTree, _: None) -> PyTree:
         value = f(t + jnp.asarray(s).astype(h.dtype) * h, from_real_parts(parts, y))
@@ -34,28 +79,34 @@ def flow(
 
     integrate: Any = _adaptive_steps if tols else _equal_steps
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        parts, ok = integrate(diffrax.ODETerm(slope), solver, real_parts(y), substeps, *tols)
+        parts, ok = integrate(slope, solver, real_parts(y), substeps, *tols)
     return from_real_parts(parts, y), ok
 
 
-def _equal_steps(term: Any, solver: Any, y: PyTree, substeps: int) -> tuple[PyTree, jax.Array]:
-    solver = _for_equal_steps(solver, y)
-    edges = np.linspace(0, 1, substeps + 1, dtype=real_dtype(y))
+def _equal_steps(slope: Any, solver: Any, y: PyTree, substeps: int) -> tuple[PyTree, jax.Array]:
+    term, edges = _term(solver, slope), np.linspace(0, 1, substeps + 1, dtype=real_dtype(y))
 
     def step(carry: tuple[PyTree, Any], span: Any) -> tuple[Any, jax.Array]:
-        y, _, _, memory, result = solver.step(term, *span, carry[0], None, carry[1], False)
+        y, memory = carry
+        y, _, _, memory, result = _for_step(solver, y).step(term, *span, y, None, memory, False)
         return (y, memory), result == diffrax.RESULTS.successful
 
-    memory = solver.init(term, jnp.asarray(edges[0]), jnp.asarray(edges[1]), y, None)
+    memory = _for_step(solver, y).init(term, *map(jnp.asarray, edges[:2]), y, None)
     (y, _), oks = jax.lax.scan(step, (y, memory), (edges[:-1], edges[1:]))
     return y, oks.all()
 
 
 def _adaptive_steps(
-    term: Any, solver: Any, y: PyTree, substeps: int, rtol: float, atol: float
+    slope: Any, solver: Any, y: PyTree, substeps: int, rtol: float, atol: Any
 ) -> tuple[PyTree, jax.Array]:
+    if atol is None:  # It follows a small state, and one that is about to leave 0.
+        changes = jax.lax.map(
+            lambda s: slope(s, y, None), np.linspace(0, 1, 3, dtype=real_dtype(y))
+        )
+        size = frozen(jnp.maximum(largest(sizes_of(y)), 1e-6 * largest(sizes_of(changes))))
+        atol = 1e-3 * rtol * jnp.where(size > 0, jnp.minimum(size, 1), 1)
     solution = diffrax.diffeqsolve(
-        term,
+        _term(solver, slope),
         solver,
         *(np.asarray(s, real_dtype(y)) for s in (0, 1, 1 / substeps)),
         y0=y,
@@ -68,24 +119,58 @@ def _adaptive_steps(
     return end, solution.result == diffrax.RESULTS.successful
 
 
-class _Newton(optimistix.Newton):
-    """Stops on small changes alone, because the residual of a stiff term never gets small."""
-
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        shares = jax.tree.map(lambda d, x: d / (self.atol + self.rtol * abs(x)), state.diff, y)
-        return optimistix.max_norm(shares) < 1, state.result
+def _unwrapped(solver: Any) -> Any:
+    return _unwrapped(solver.solver) if _wraps(solver) else solver
 
 
-def _for_equal_steps(solver: Any, y: PyTree) -> Any:
+def _wraps(solver: Any) -> bool:
+    return isinstance(solver, diffrax.AbstractWrappedSolver)
+
+
+def _is_imex(solver: Any) -> bool:
+    return isinstance(getattr(solver, "tableau", None), diffrax.MultiButcherTableau)
+
+
+def _term(solver: Any, slope: Any) -> Any:
+    """An implicit-explicit solver takes all of the field implicitly."""
+    if not _is_imex(_unwrapped(solver)):
+        return diffrax.ODETerm(slope)
+    nothing = diffrax.ODETerm(lambda s, y, args: jax.tree.map(jnp.zeros_like, y))
+    return diffrax.MultiTerm(nothing, diffrax.ODETerm(slope))
+
+
+def _for_step(solver: Any, y: PyTree) -> Any:
     """`solver`, differentiable in both modes and with a root finder that needs no controller."""
+    if _wraps(solver):
+        return eqx.tree_at(lambda s: s.solver, solver, _for_step(solver.solver, y))
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
     if implicit and not isinstance(solver.root_finder.rtol, int | float | jax.Array):
         # Newton's error is about the square of its last change, so this reaches rounding.
         rtol = float(np.finfo(real_dtype(y)).eps) ** 0.6
-        size = optimistix.max_norm(jax.lax.stop_gradient(y))
-        atol: Any = rtol * jnp.where(size > 0, size, 1)
-        newton = _Newton(rtol, atol)
+        newton = _Newton(rtol, rtol, start=frozen(y))
         solver = eqx.tree_at(lambda s: (s.root_finder, s.root_find_max_steps), solver, (newton, 50))
     return solver
+
+
+class _Newton(optimistix.Newton):
+    """Stops on small changes, because the residual of a stiff term never gets small.
+
+    Each entry goes by its own size, so that a large one hides no other. One that is what remains
+    of large terms cannot settle, and stops when its residual is within their rounding.
+    """
+
+    start: PyTree = None  # The state that the unknown is a change of.
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        (unknown, unravel), change = ravel_pytree(y), abs(ravel_pytree(state.diff)[0])
+        size = abs(unknown) + abs(ravel_pytree(self.start)[0])
+        jitter = float(np.finfo(real_dtype(y)).eps) ** 0.8 * size
+        jitter *= scattered(size, jnp.asarray(state.step + 1, size.dtype))
+        residual, moved = jax.lax.map(
+            lambda x: ravel_pytree(fn(unravel(x), args)[0])[0],
+            jnp.stack([unknown, unknown + jitter]),
+        )
+        settled = (change <= self.rtol * size) | (abs(residual) <= abs(moved - residual))
+        return (settled & (change <= self.rtol * size.max())).all(), state.result

@@ -91,7 +91,7 @@ class Operator(eqx.Module):
                 analytic_marks(prepare, CONSTANT, OF_TIME, OF_STATE, CONSTANT) if prepare else ()
             )
             arguments = CONSTANT, OF_TIME, OF_TIME, OF_STATE, CONSTANT, marks
-            require_analytic(context.label, flow, *arguments)
+            require_analytic(context.label, context.warn, flow, *arguments)
         order, exact = self.flow_order, bool(self.exact)
         context.warn_if_lower(order, "The flow", "a flow of that order")
         return _Traced(Opaque.of(self), prepare and prepare.function, flow.function, exact, order)

@@ -65,7 +65,7 @@ class WithConjugate(Operator):
         if context.complex_steps and not self.inner.analytic:
             times = [OF_TIME] * (len(trace.counts) - 3)
             ubar = OF_STATE if context.paired else OF_CONJUGATE
-            require_analytic(context.label, trace, *times, OF_STATE, ubar, CONSTANT)
+            require_analytic(context.label, context.warn, trace, *times, OF_STATE, ubar, CONSTANT)
         function = Partial(_on_pair if context.paired else _on_u, trace.function)
         if isinstance(self.inner, Field):
             return bind_field(self.inner, function, context)

@@ -55,7 +55,9 @@ class Exact(Operator):
             return self
         trace = context.trace_on_state(self.function, _PARAMETERS)
         if context.complex_steps and not self.analytic:
-            require_analytic(context.label, trace, OF_TIME, OF_TIME, OF_STATE, CONSTANT)
+            require_analytic(
+                context.label, context.warn, trace, OF_TIME, OF_TIME, OF_STATE, CONSTANT
+            )
         return BoundExact(trace.function, bool(self.exact))
 
 

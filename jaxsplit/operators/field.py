@@ -14,6 +14,7 @@ from ..numerics.runge_kutta import runge_kutta
 from ..numerics.tableau import Tableau, as_tableau, cheapest_name
 from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, require_analytic
 from ..tracing.devices import as_tuning
+from ..tracing.structure import reads_first_input
 from ..tracing.trees import PyTree, cast
 from .base import Bound, Operator, with_substeps
 
@@ -44,7 +45,7 @@ class Field(Operator):
 
     def __check_init__(self) -> None:
         whole_number("substeps", self.substeps)
-        check_subsolver(self.subsolver)
+        check_subsolver(self.subsolver, adaptive=self.rtol is not None)
         if self.rtol is None and self.atol is None:
             return
         if not _is_diffrax(self.subsolver) or self.rtol is None:
@@ -66,7 +67,7 @@ class Field(Operator):
         context = for_subsolver(self, context)
         trace = context.trace_on_state(self.f, "t, y, args")
         if context.complex_steps and not self.analytic:
-            require_analytic(context.label, trace, OF_TIME, OF_STATE, CONSTANT)
+            require_analytic(context.label, context.warn, trace, OF_TIME, OF_STATE, CONSTANT)
         return bind_field(self, trace.function, context)
 
 
@@ -93,7 +94,7 @@ def _solved_by(field: Field, f: Callable[..., PyTree], subsolver: Any, tune_for:
     substeps, rtol = int(field.substeps), field.rtol
     if not _is_diffrax(subsolver):
         return with_substeps(_RungeKutta(f, as_tableau(subsolver), tune_for), substeps)
-    tolerances = () if rtol is None else (rtol, 1e-3 * rtol if field.atol is None else field.atol)
+    tolerances = () if rtol is None else (rtol, field.atol)
     return _Diffrax(f, subsolver, substeps, tolerances)
 
 
@@ -114,21 +115,25 @@ class _Diffrax(Bound):
     f: Callable[..., PyTree]
     solver: Any
     substeps: int
-    tolerances: tuple[float, ...]  # Empty for equal steps.
+    tolerances: tuple[Any, ...]  # Empty for equal steps.
     analytic = True
 
     @property
     def flow_order(self) -> int | None:
         from ..numerics.diffrax_solvers import order
 
-        return None if self.tolerances else order(self.solver)
+        return None if self.tolerances else order(self.solver, self.substeps)
 
     def flow_with_status(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
     ) -> tuple[PyTree, Any]:
         from ..numerics.diffrax_solvers import flow
 
-        y, ok = flow(_slope(self.f, args), self.solver, t, h, y, self.substeps, *self.tolerances)
+        slope = _slope(self.f, args)
+        # Inside Diffrax's loops, the solve could no longer tell that the time goes unread.
+        if not reads_first_input(jax.make_jaxpr(slope)(t, y).jaxpr):
+            t = jax.numpy.zeros_like(t)
+        y, ok = flow(slope, self.solver, t, h, y, self.substeps, *self.tolerances)
         return y, status_unless(ok, Status.SUBSOLVER_FAILED)
 
 
@@ -163,8 +168,12 @@ def _holds_users_code(solver: Any) -> bool:
     return not modules <= _LIBRARIES
 
 
-def check_subsolver(subsolver: Any) -> None:
-    if subsolver is not None and not _is_diffrax(subsolver):
+def check_subsolver(subsolver: Any, adaptive: bool = False) -> None:
+    if _is_diffrax(subsolver):
+        from ..numerics.diffrax_solvers import check
+
+        check(subsolver, adaptive)
+    elif subsolver is not None:
         as_tableau(subsolver)
 
 

@@ -1,6 +1,6 @@
 """Refuse operators that would silently lose order under complex steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .dataflow import STATE, TIME, Marks, Use, union
 from .traced import Trace
@@ -8,6 +8,31 @@ from .traced import Trace
 _NOT_ANALYTIC = {"abs", "conj", "real", "imag", "sign", "max", "min", "clamp", "sort"}
 _NOT_ANALYTIC |= {"reduce_max", "reduce_min", "cummax", "cummin"}
 _NOT_ANALYTIC |= {"qr", "geqrf", "geqp3", "cholesky", "svd", "eigh", "schur", "hessenberg"}
+# A primitive in neither list gets a warning. What one holds inside, as a loop does, is checked too.
+_ANALYTIC_NAMES = """
+    add add_any sub mul div neg square integer_pow pow sqrt rsqrt cbrt fma fmuladd polynomial
+    one_minus_square exp exp2 expm1 exp2m1 log log2 log1p log2p1 logistic
+    sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh
+    sinpi cospi tanpi asinpi acospi atanpi atan2pi
+    reduce reduce_sum reduce_prod reduce_window reduce_window_sum cumsum cumprod cumlogsumexp
+    dot_general ragged_dot_general conv_general_dilated symmetric_product fft
+    lu eig triangular_solve tridiagonal_solve custom_linear_solve linear_solve spsolve
+    broadcast_in_dim broadcast_to reshape squeeze transpose rev pad slice split concatenate stack
+    unstack tile gather dynamic_slice dynamic_update_slice select_n
+    scatter scatter-add scatter-sub scatter-mul
+    convert_element_type copy copy_p stop_gradient optimization_barrier name stage zeros_like
+    scan while cond linear_call run_state new_ref get swap addupdate freeze free_ref
+    device_put sharding_constraint layout_constraint reshard mesh_cast pvary pbroadcast ppermute
+    psum psum_invariant all_gather all_gather_invariant all_to_all reduce_scatter
+    bcoo_dot_general bcoo_dot_general_sampled bcoo_spdot_general bcoo_extract bcoo_fromdense
+    bcoo_todense bcoo_transpose bcoo_sort_indices bcoo_sum_duplicates todense
+    bcsr_dot_general bcsr_extract bcsr_fromdense bcsr_todense
+    coo_matvec coo_matmat coo_fromdense coo_todense csr_matvec csr_matmat csr_fromdense csr_todense
+    nonbatchable nondifferentiable_backward nontraceable select_if_vmap maybe_set announce_jaxpr
+    jaxsplit_with_derivative_of
+"""
+_ANALYTIC = set(_ANALYTIC_NAMES.split())
+_UNKNOWN = "the primitive "  # Starts the mark of a primitive that is in neither list.
 _ORDERINGS = {"lt", "le", "gt", "ge"}
 _EQUALITIES = {"eq", "ne", "is_finite"}
 _OVERRIDE = (
@@ -25,13 +50,22 @@ def analytic_marks(trace: Trace, *arguments: Marks | Sequence[Marks]) -> tuple[M
     return trace.follow(_rule, *arguments)[: len(trace.output.data)]
 
 
-def require_analytic(label: str, trace: Trace, *arguments: Marks | Sequence[Marks]) -> None:
-    if faults := union(analytic_marks(trace, *arguments)) - {STATE, TIME}:
+def require_analytic(
+    label: str, warn: Callable[[str], None], trace: Trace, *arguments: Marks | Sequence[Marks]
+) -> None:
+    uses = union(analytic_marks(trace, *arguments)) - {STATE, TIME}
+    doubts = {use for use in uses if use.startswith(_UNKNOWN)}
+    if faults := uses - doubts:
         raise ValueError(
             f"{label} is not analytic: it takes {', '.join(sorted(faults))}, so a complex method "
             "would silently lose its order. Use a real method, or write terms such as |u|^2 as "
             "u * ubar and wrap the whole operator in js.with_conjugate. Where .real only drops the "
             f"rounding of an FFT, apply it only `if not jnp.iscomplexobj(u)`. {_OVERRIDE}"
+        )
+    if doubts:
+        warn(
+            f"{label} might not be analytic: it takes {', '.join(sorted(doubts))}, which cannot be "
+            f"checked. If so, a complex method loses its order: use a real one. {_OVERRIDE}"
         )
 
 
@@ -44,6 +78,9 @@ def _rule(use: Use) -> Marks:
         return Marks({"a comparison of the state"} if STATE in marks else ())
     if name in ("convert_element_type", "fft") and use.gives != "c":
         name = "real"
-    if name in _NOT_ANALYTIC and "c" in use.takes:
+    if use.params.get("conjugate_a") and use.marks[0]:
+        name = "conj"
+    if name not in _ANALYTIC and "c" in use.takes:
+        name = name if name in _NOT_ANALYTIC else _UNKNOWN + name
         return marks | {f"{name} of {STATE if STATE in marks else TIME}"}
     return marks

@@ -1,6 +1,6 @@
 """Read a jaxpr: list its primitives, and follow marks from its inputs to its outputs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,13 +16,14 @@ class Use(NamedTuple):
     marks: Sequence[Marks]  # Those of each operand.
     takes: str  # The NumPy kind of each operand's dtype, such as "cf".
     gives: str  # That of the first result.
+    params: Mapping[str, Any] = {}
 
 
 Rule = Callable[[Use], Marks]
 
 STATE, TIME = "the state", "time"
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call"}
-_CALLS |= {"checkpoint", "remat2"}
+_CALLS |= {"checkpoint", "remat2", "shard_map", "custom_vmap_call", "composite", "eval_jaxpr"}
 
 
 def union(marks: Sequence[Marks]) -> Marks:
@@ -53,7 +54,12 @@ def follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> list[Marks]:
     `rule` gives the marks of a primitive's results from those of its operands. It is asked only
     when an operand is marked.
     """
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    return _follow(jaxpr, inputs, rule)[0]
+
+
+def _follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> tuple[list[Marks], Marks]:
+    """Also the marks of all that is written to a `Ref`."""
+    known, written = dict(zip(jaxpr.invars, inputs, strict=True)), Marks()
 
     def read(atom: Any) -> Marks:
         return Marks() if isinstance(atom, Literal) else known.get(atom, Marks())
@@ -61,14 +67,18 @@ def follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> list[Marks]:
     makers = {var: eqn for eqn in jaxpr.eqns for var in eqn.outvars}
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
-        if not any(operands) or not eqn.outvars:
+        refs = [x for x in eqn.invars if isinstance(x.aval, jax.ref.AbstractRef)]
+        if not any(operands) or not (eqn.outvars or refs):
             continue
         if whole := _by_parts(eqn, makers):
             name, atoms = whole
             known[eqn.outvars[0]] = rule(Use(name, list(map(read, atoms)), _kinds(atoms), "c"))
-        else:
-            known.update(zip(eqn.outvars, _results(eqn, operands, rule), strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+            continue
+        results, stored = _results(eqn, operands, rule)
+        known.update(zip(eqn.outvars, results, strict=True))
+        for ref in refs:
+            known[ref], written = read(ref) | stored, written | stored
+    return [read(atom) for atom in jaxpr.outvars], written
 
 
 def _kinds(atoms: Sequence[Any]) -> str:
@@ -108,23 +118,36 @@ def _by_parts(eqn: JaxprEqn, makers: dict[Any, JaxprEqn]) -> tuple[str, list[Any
     return None
 
 
-def _results(eqn: JaxprEqn, operands: list[Marks], rule: Rule) -> list[Marks]:
-    inner = [getattr(x, "jaxpr", x) for x in eqn.params.values() if hasattr(x, "eqns")]
-    if eqn.primitive.name in _CALLS and len(inner[0].invars) == len(operands):
-        return follow(inner[0], operands, rule)
-    marks = rule(Use(eqn.primitive.name, operands, _kinds(eqn.invars), _kinds(eqn.outvars[:1])))
-    if eqn.primitive.name in ("scan", "cond", "while"):
-        marks |= _control_flow(eqn, operands, rule)
-    return [marks] * len(eqn.outvars)
+def _results(eqn: JaxprEqn, operands: list[Marks], rule: Rule) -> tuple[list[Marks], Marks]:
+    """The marks of each result, and those of what `eqn` may write to a `Ref`."""
+    name, inner = eqn.primitive.name, list(jaxprs_in_params(eqn.params))
+    if hasattr(high := eqn.params.get("_prim"), "expand"):  # Newer JAX, as for `custom_root`.
+        name, inner = "jit", [_expanded(eqn, high)]
+    if name in _CALLS and len(inner[0].invars) == len(operands):
+        return _follow(inner[0], operands, rule)
+    marks = rule(Use(name, operands, _kinds(eqn.invars), _kinds(eqn.outvars[:1]), eqn.params))
+    for jaxpr, inputs in _parts(eqn, inner, operands):
+        results, written = _follow(jaxpr, inputs, rule)
+        marks |= union(results) | written
+    return [marks] * len(eqn.outvars), marks
 
 
-def _control_flow(eqn: JaxprEqn, operands: list[Marks], rule: Rule) -> Marks:
-    """The marks that arise in branches or in a loop's body, which may feed itself."""
-    if eqn.primitive.name == "cond":
-        branches = (follow(b.jaxpr, operands[1:], rule) for b in eqn.params["branches"])
-        return union([union(marks) for marks in branches])
-    body = eqn.params["body_jaxpr" if eqn.primitive.name == "while" else "jaxpr"].jaxpr
-    everything = union(operands)
+def _expanded(eqn: JaxprEqn, high: Any) -> Any:
+    def expand(*xs: Any) -> Any:
+        return jax.tree.leaves(high.expand(*jax.tree.unflatten(high.in_tree, xs)))
+
+    return jax.make_jaxpr(expand)(*(x.aval for x in eqn.invars)).jaxpr
+
+
+def _parts(eqn: JaxprEqn, inner: list[Any], operands: list[Marks]) -> list[tuple[Any, list[Marks]]]:
+    """The jaxprs in `eqn` that make its results, each with the marks of its inputs."""
+    name, everything = eqn.primitive.name, union(operands)
+    if name == "cond":
+        return [(branch, operands[1:]) for branch in inner]
+    if name == "custom_linear_solve":  # The product defines the result, however that is found.
+        product, count = eqn.params["jaxprs"].matvec.jaxpr, eqn.params["const_lengths"].matvec
+        return [(product, operands[:count] + [everything] * (len(product.invars) - count))]
+    if name == "while":
+        inner = [eqn.params["body_jaxpr"].jaxpr]
     # Counters stay unmarked. Any floating value may hold the state after a few turns.
-    inputs = [everything if _kinds([v]) in "fc" else Marks() for v in body.invars]
-    return union(follow(body, inputs, rule))
+    return [(x, [everything if _kinds([v]) in "fc" else Marks() for v in x.invars]) for x in inner]

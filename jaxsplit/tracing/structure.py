@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax.interpreters.partial_eval import dce_jaxpr
 
-from .dataflow import STATE, TIME, Marks, Use, follow, primitives, union
+from .dataflow import STATE, TIME, Marks, Use, equations, follow, primitives, union
 from .trees import PyTree
 
 # Linear in all floating operands together.
@@ -41,13 +42,25 @@ def structure(f: Callable[[jax.Array, PyTree], PyTree], t: Any, y: PyTree) -> St
     jaxpr = jax.make_jaxpr(lambda t, y: f(t, y))(t, y).jaxpr
     inputs = [Marks({TIME})] + [Marks({STATE})] * len(jax.tree.leaves(y))
     marks, operations = union(follow(jaxpr, inputs, _rule)), len(primitives(jaxpr))
-    return Structure(not marks & {TIME, _NONLINEAR}, _COUPLED not in marks, operations)
+    affine = not marks & {TIME, _NONLINEAR} and not jaxpr.effects  # An effect may hide a clock.
+    return Structure(affine, _COUPLED not in marks, operations)
 
 
 def has_branch(function: Callable[..., Any], *inputs: Any) -> bool:
     """Whether `function` has a branch or a loop of unknown length. A GPU waits at each."""
     jaxpr = jax.make_jaxpr(lambda *xs: function(*xs))(*inputs).jaxpr
     return not {"cond", "while"}.isdisjoint(primitives(jaxpr))
+
+
+def reads_first_input(jaxpr: Any) -> bool:
+    """Whether a result or an effect depends on it."""
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0]
+
+
+def transform_shapes(jaxpr: Any) -> set[tuple[int, ...]]:
+    """The lengths of the axes of each FFT."""
+    transforms = (eqn for eqn in equations(jaxpr) if eqn.primitive.name == "fft")
+    return {tuple(eqn.params["fft_lengths"]) for eqn in transforms}
 
 
 def _rule(use: Use) -> Marks:

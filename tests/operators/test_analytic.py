@@ -1,7 +1,9 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 
 import jaxsplit as js
 from tests.support import decay, gap, order_of, truth
@@ -11,6 +13,40 @@ X = np.linspace(-1, 1, 4)
 H, U0 = np.array([[0, 1], [1, 0]]), np.array([1, 0.5j])
 U1 = truth(lambda t, u: 1j * (H @ u + abs(u) ** 2 * u), (0, 1), U0)
 METHOD = "complex-triple-jump-4"
+
+
+def sharded(f):
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.Auto,))
+    return jax.shard_map(f, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+
+
+def stored(f, y):
+    ref = jax.new_ref(jnp.zeros_like(y))
+
+    def write(k, _):
+        ref[k] = f(y[k])
+
+    jax.lax.fori_loop(0, len(y), write, None)
+    return ref[...]
+
+
+def solved(f, y):
+    return jax.scipy.sparse.linalg.cg(lambda x: (2 + f(y)) * x, y)[0]
+
+
+def root(f, y):
+    return jax.lax.custom_root(lambda x: x - f(y), y, lambda g, x: x - g(x), lambda g, x: x)
+
+
+# Ways to apply a function that hide it inside a primitive.
+HIDING = {
+    "shard_map": lambda f, y: sharded(f)(y),
+    "apply": lambda f, y: y.at[:].apply(f),
+    "ref": stored,
+    "custom_vmap": lambda f, y: jax.custom_batching.sequential_vmap(f)(y),
+    "linear solve": solved,
+    "root": root,
+}
 
 
 def trace(operator):
@@ -35,6 +71,8 @@ def trace(operator):
         lambda t, y, a: jnp.fft.irfft(jnp.fft.rfft(y)),
         lambda t, y, a: jax.lax.fori_loop(0, 2, lambda k, z: z * jnp.abs(z), y),
         lambda t, y, a: jax.lax.cond(a > 0, jnp.conj, lambda z: z, y),
+        lambda t, y, a: y.view(float)[-4:] * y,
+        lambda t, y, a: jax.scipy.linalg.solve_triangular(jnp.diag(y), y, trans="C"),
         js.Exact(lambda t, h, y, a: jnp.exp(h.real) * y),
         js.Part(0, lambda t, y, a: jnp.abs(y)),
         js.Split([decay, lambda t, y, a: jnp.abs(y)]),
@@ -55,11 +93,34 @@ def test_refused(f):
         lambda t, y, a: jnp.where(t.real < 0.5, y, -y),
         lambda t, y, a: jnp.linalg.solve(2 * jnp.eye(4) + jnp.outer(y, X), y),
         lambda t, y, a: jax.lax.fori_loop(0, 2, lambda k, z: 0.5 * z * y + 1.0, y),
+        lambda t, y, a: eqx.error_if(y, jnp.isnan(y).any(), "NaN"),
+        lambda t, y, a: BCOO.fromdense(np.eye(4), nse=4) @ jnp.cumprod(jnp.sinc(y)),
         js.Field(lambda t, y, a: y.conj().conj(), analytic=True),
     ],
 )
 def test_accepted(f):
     assert trace(f).shape == X.shape
+
+
+def test_a_callback_runs_with_a_warning_unless_it_is_vouched_for():
+    def sine(t, y, args):
+        return jax.pure_callback(np.sin, y, y)
+
+    def solve(f):
+        return js.solve([decay, f], (0, 1), X, method="clt2", steps=4).y
+
+    with pytest.warns(UserWarning, match="might not be analytic.*pure_callback.*analytic=True"):
+        assert gap(solve(sine), solve(lambda t, y, args: jnp.sin(y))) < 1e-14
+    solve(js.Field(sine, analytic=True))
+    with pytest.raises(ValueError, match="takes abs of the state, so"):
+        solve(lambda t, y, args: abs(y) * sine(t, y, args))
+
+
+@pytest.mark.parametrize("name", HIDING)
+def test_the_check_sees_inside(name):
+    assert trace(lambda t, y, a: HIDING[name](jnp.sin, y)).shape == X.shape
+    with pytest.raises(ValueError, match="takes abs of the state"):
+        trace(lambda t, y, a: HIDING[name](lambda x: abs(x) * x, y))
 
 
 def test_a_spectral_derivative_keeps_the_state_real_and_the_order():

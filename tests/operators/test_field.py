@@ -16,6 +16,18 @@ def shift(y):
     return jnp.roll(y, 1)
 
 
+def through_a_ref(y):
+    ref = jax.new_ref(jnp.zeros_like(y))
+    ref[...] = y
+    return -(ref[...] ** 3)
+
+
+def through_a_ref_in_a_call(y):
+    ref = jax.new_ref(jnp.zeros_like(y))
+    jax.jit(lambda ref, y: jax.ref.addupdate(ref, ..., y * y))(ref, y)
+    return -ref[...]
+
+
 # One field for each loop shape.
 FIELDS = {
     "affine stencil": lambda t, y, args: shift(y) - 2 * y + 1,
@@ -69,11 +81,29 @@ def test_orders(name, order):
         (lambda t, y: jax.nn.sigmoid(y), False),
         (lambda t, y: y[jnp.argmax(y.real)] + y, False),
         (lambda t, y: jax.lax.fori_loop(0, 2, lambda k, z: z * y, y), False),
+        (lambda t, y: y.at[:].apply(jnp.sin), False),
+        (lambda t, y: through_a_ref(y), False),
+        (lambda t, y: through_a_ref(t * jnp.ones_like(y)) + y, False),
+        (lambda t, y: through_a_ref_in_a_call(y), False),
     ],
 )
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_only_affine_fields_count_as_affine(f, affine, dtype):
     assert structure(f, jnp.zeros((), dtype), jnp.asarray(Y0, dtype)).affine == affine
+
+
+@pytest.mark.parametrize(
+    ("f", "plain"),
+    [
+        (lambda y: -y.at[:].apply(jnp.sin), lambda y: -np.sin(y)),
+        (through_a_ref, lambda y: -(y**3)),
+    ],
+)
+def test_a_hidden_nonlinearity_keeps_the_order(f, plain):
+    problem = js.Problem([js.Field(lambda t, y, args: f(y), "rk4")], (0, 1), np.ones(1))
+    exact = truth(lambda t, y: plain(y), (0, 1), [1.0])
+    found = order_of(lambda n: gap(problem.solve(method="lie", steps=n).y, exact), 128)
+    assert found == pytest.approx(4, abs=0.2)
 
 
 def test_substeps_advance_the_clock():
