@@ -33,6 +33,7 @@ class Call(NamedTuple):
     checkpoint: int | None = None
     progress: bool = False
     tune_for: Any = None
+    max_dt: Any = None
 
     @property
     def control(self) -> str:
@@ -43,8 +44,11 @@ class Call(NamedTuple):
         """The same call with `Operator`s, a `Method`, floating arrays in `y0` and a tuning."""
         operators, max_steps, checkpoint = as_operators(self.operators), None, None
         method = as_method(self.method, len(operators))
-        if self.control != "rtol" and self.atol is not None:
-            raise ValueError("atol applies to adaptive steps only. Give rtol too, or leave it out.")
+        for name in () if self.control == "rtol" else ("atol", "max_dt"):
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"{name} applies to adaptive steps only. Give rtol too, or leave it out."
+                )
         check_subsolver(self.subsolver)
         self._check_callbacks()
         if self.max_steps is not None:

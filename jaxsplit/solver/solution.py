@@ -21,7 +21,8 @@ _CAUSES = {
     ),
     Status.MAX_STEPS: (
         "it needs more steps than max_steps allows. Raise max_steps, loosen rtol or use a method "
-        "of higher order"
+        "of higher order. If fast terms balance each other, give them to one operator with an "
+        "exact or implicit flow. If an entry is mere rounding, give it an atol"
     ),
     Status.STEP_UNDERFLOW: (
         "the step size underflowed. The solution may blow up there, or an operator may be "

@@ -32,6 +32,7 @@ def solve(
     dt: Any = None,
     rtol: Any = None,
     atol: Any = None,
+    max_dt: Any = None,
     args: PyTree = None,
     subsolver: Any = None,
     save_at: Any = None,
@@ -52,7 +53,10 @@ def solve(
         method: A name from `list_methods`, or a `Method`.
         steps, dt, rtol: Exactly one: that many equal steps; steps of `dt` with a shorter last
             one; or adaptive steps.
-        atol: The absolute tolerance of adaptive steps. By default rtol / 1000.
+        atol: The absolute tolerance of adaptive steps: a number, an array or a pytree like the
+            state. By default rtol / 1000, times the size of each component that is below 1.
+        max_dt: The largest adaptive step. By default a hundredth of the span if an operator
+            reads `t`.
         args: Any pytree, handed to every operator.
         subsolver: For plain functions: "euler", "heun", "rk3", "rk4", "rk5", "rk6", "rk8", a
             `Tableau` or a Diffrax solver. By default, the cheapest that keeps the order.
@@ -90,6 +94,7 @@ def solve(
         checkpoint,
         progress,
         tune_for,
+        max_dt,
     )
     if isinstance(save_at, str) and rtol is not None and not under_transformation():
         solution = _every_adaptive_step(call)

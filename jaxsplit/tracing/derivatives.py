@@ -91,7 +91,10 @@ def hoisted(function: Callable[..., Any], *example: Any) -> Any:
 
 
 def differentiated_as(fast: Callable[..., Any], slow: Callable[..., Any]) -> Callable[..., Any]:
-    """A function that runs `fast`, unless it is differentiated: then it is `slow`."""
+    """A function that runs `fast`, unless it is differentiated: then it is `slow`.
+
+    That gets one more argument first: the others, with a flag for each leaf that is differentiated.
+    """
 
     def rule(primals: Any, tangents: Any) -> Any:
         values, structure = jax.tree.flatten(primals)
@@ -100,8 +103,10 @@ def differentiated_as(fast: Callable[..., Any], slow: Callable[..., Any]) -> Cal
 
         def of_moving(*xs: jax.Array) -> Any:
             given = dict(zip(moving, xs, strict=True))
+            flags = jax.tree.unflatten(structure, [k in given for k in range(len(values))])
             return slow(
-                *jax.tree.unflatten(structure, [given.get(k, x) for k, x in enumerate(values)])
+                flags,
+                *jax.tree.unflatten(structure, [given.get(k, x) for k, x in enumerate(values)]),
             )
 
         return jax.jvp(of_moving, [values[k] for k in moving], [changes[k] for k in moving])

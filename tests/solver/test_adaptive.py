@@ -16,9 +16,9 @@ def test_the_error_follows_the_tolerance_at_saves(method):
     times = np.array([0, 0.1, 3.3, 3.31, 10])
     problem = js.Problem(FORCED.operators, (0, 10), 0.0)
     for rtol in (1e-3, 1e-6, 1e-9):
-        sol = problem.solve(method=method, rtol=rtol, save_at=times)
+        sol = problem.solve(method=method, rtol=rtol, save_at=times, max_dt=10)
         assert 1e-4 < gap(sol.ys, forced_solution(times)) / rtol < 1 and sol.t == 10
-    assert gap(sol.y, problem.solve(method=method, rtol=rtol).y) < 1e-13
+    assert gap(sol.y, problem.solve(method=method, rtol=rtol, max_dt=10).y) < 1e-13
 
 
 @pytest.mark.parametrize("method", ["cstrang3", "clt2"])
@@ -37,7 +37,7 @@ def test_the_free_estimate_takes_no_extra_step():
     operators = [js.Exact(lambda t, h, y, args: y * jnp.exp(-h)), js.Exact(flow)]
     sol = js.solve(operators, (0, 1), 0.5, method="cstrang3", rtol=1e-8)
     jax.effects_barrier()
-    assert len(flows) == 2 * (sol.steps + sol.rejected)
+    assert len(flows) == 2 * (sol.steps + sol.rejected) + 9  # The survey takes 9.
     assert gap(sol.y, riccati_solution(1)) < 1e-8
 
 

@@ -2,8 +2,16 @@
 
 Progress is measured as a fraction s of the span, and the fractions carry no derivative. So a
 gradient is that of the accepted steps, which stretch with `t_span`.
+
+One compiled trial serves three ends. Most trials advance the trajectory. Those of a *detour* lead
+from the step before a save to that save. An *audit* is a trial on the fastest time scale, whose
+result is dropped: far beyond that scale an exact or implicit flow forgets where it began, so a
+step and its halves can agree on a wrong value.
 """
 
+import copy
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,171 +19,265 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._status import Status
-from ...tracing.control import scan_flows, stacked
+from ...numerics.survey import short_time
+from ...tracing.derivatives import frozen, frozen_unless
 from ...tracing.structure import has_branch
-from ...tracing.transforms import any_lane
+from ...tracing.tangents import tangent_value, with_forward_rules
+from ...tracing.transforms import any_lane, vary_like
 from ...tracing.trees import PyTree, all_finite, select, take
 from ..plan import Plan
-from ..times.tolerance import Tolerance
+from ..times.tolerance import STEPS_AN_AUDIT, Tolerance
 from . import step_size
+from .accuracy import Accuracy, Scales
 from .controller import ZERO, Controller, Mode, Saved, State, with_code
+from .estimate import Estimator
 
 
-class Control(NamedTuple):
+class Pace(NamedTuple):
+    """Where the trajectory or a detour is, and how it goes on."""
+
     s: Any
     ds: Any  # The next step to try.
     ratio: Any  # The error ratio of the last accepted step.
+    unaudited: Any  # The steps since the last audit.
+
+
+class Detour(NamedTuple):
+    behind: tuple[Any, PyTree]  # (s, y) before the trajectory's last step.
+    pace: Pace  # Its s is below that until a step of the detour is accepted.
+    y: PyTree
+
+
+class Control(NamedTuple):
+    pace: Pace
+    detour: Detour | None
+    scales: Scales
     rejected: Any
-    behind: Any  # (s, y) before that step, from which saves are reached.
-    prepared: Any  # (ds, what the operators prepared for it), if that is kept for the next trial.
-    failure: Any  # A status that stops stepping. It waits for the saves already passed.
+    trials: Any  # Of all three kinds.
+    prepared: Any  # (h, what the operators prepared for it), if that is kept for the next trial.
+    failure: Any  # A status that stops the trajectory. It waits for the saves already passed.
+
+
+class Trial(NamedTuple):
+    pace: Pace  # With `y`, where it starts.
+    y: PyTree
+    ds: Any
+    h: Any
+    end: Any  # The s that it reaches.
+    aside: Any  # It belongs to a detour.
+    audit: Any
+    fast: Any  # It is on the fastest time scale, and the trajectory's steps are far beyond that.
 
 
 class Adaptive(Controller):
     def __init__(self, plan: Plan, tolerance: Tolerance) -> None:
         super().__init__(plan)
-        self.times, splitting = tolerance, self.splitting
-        self.rtol, self.atol = jax.lax.stop_gradient((tolerance.rtol, tolerance.atol))
-        order, model = splitting.flow_order or splitting.method_order, splitting.method._stand_in()
-        if not order:
-            raise ValueError("Adaptive steps need a method whose order is known and at least 1.")
-        # What a projection drops estimates the error, if it is of lower order than what remains.
-        # A sub-solver's leading error is real, so the dropped part can stand for exact flows only.
-        exact = all(operator.exact for operator in splitting.operators)
-        self.free, self.order = False, order
-        if model and exact and splitting.method_order != model.order:
-            self.free, self.order = True, model.order
+        self.times, self.zero = tolerance, jnp.zeros((), tolerance.length.dtype)
+        self.estimator = Estimator(self.splitting, plan.y0, self.args)
+        self.accuracy = Accuracy(self.splitting, tolerance, plan.y0, self.args)
+        self.audit_ds = jnp.maximum(
+            step_size.AUDIT / self.accuracy.rate, short_time(self.zero.dtype)
+        )
 
-        self.prepare, ds = jax.jit(self._prepare, inline=True), jnp.zeros_like(tolerance.length)
-        self.shapes = jax.eval_shape(self.prepare, ds)
+        prepare = self.estimator.prepare
+        self.shapes = jax.eval_shape(prepare, self.zero)
         self.sticky = bool(jax.tree.leaves(self.shapes))
         # A GPU would have to wait to skip the preparation, which pays only if that waits anyway.
-        self.reuses = self.sticky and (not plan.layout.masked or has_branch(self.prepare, ds))
+        self.reuses = self.sticky and (not plan.layout.masked or has_branch(prepare, self.zero))
+        self.for_audits = frozen(prepare(self.audit_ds * tolerance.length)) if self.reuses else None
 
     def start(self) -> State:
-        zero = jnp.zeros((), self.times.length.dtype)
+        zero, y0, accuracy = self.zero, self.plan.y0, self.accuracy
+        first = step_size.first_step(accuracy.rtol, self.estimator.order)
+        # The first trial is an audit. A scale that is too short even for that is passed from below.
+        shortest = jnp.maximum(1 / accuracy.rate, 4 * self._resolution(zero))
+        first = jnp.where(accuracy.rate * short_time(zero.dtype) > 1, shortest, first)
+        s = jnp.where(self.times.length == 0, 1, zero)
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.shapes)
+        detour = Detour((zero, y0), self._new_detour(), y0)
         control = Control(
-            s=jnp.where(self.times.length == 0, 1, zero),
-            ds=step_size.first_step(self.rtol, self.order),
-            ratio=zero + step_size.AIM,
+            pace=Pace(s, first, zero + step_size.AIM, np.int32(STEPS_AN_AUDIT)),
+            detour=None if self.times.save_times is None else detour,
+            scales=accuracy.first_scales,
             rejected=ZERO,
-            behind=None if self.times.save_times is None else (zero, self.plan.y0),
-            prepared=(zero, blank) if self.reuses else None,
+            trials=ZERO,
+            prepared=(zero + jnp.nan, blank) if self.reuses else None,
             failure=ZERO,
         )
         return self.first_state(control)
 
     def remaining(self, state: State, j: jax.Array) -> jax.Array:
-        return (self._is_short(state, j) & (state.control.failure == 0)).astype(np.int32)
+        ahead = self._is_short(state, j) & (state.control.failure == 0)
+        return (ahead | self._is_aside(state, j)).astype(np.int32)
 
-    def _is_short(self, state: State, j: jax.Array) -> jax.Array:
-        s = state.control.s
-        if self.times.save_times is not None:
-            wanted = s < take(self.times.fractions, j)
-        else:
-            wanted = state.steps < j
-        return (state.status == 0) & (s < 1) & (wanted | (j == self.saves))
+    @staticmethod
+    def has_moved(old: State, new: State) -> jax.Array:
+        before, after = old.control.detour, new.control.detour
+        return (new.steps > old.steps) | bool(before) & (not after or after.pace.s > before.pace.s)
 
-    def step(self, state: State, j: jax.Array) -> State:
-        """One trial."""
-        control = state.control
-        is_last = control.ds * 1.01 >= 1 - control.s
-        ds = jnp.where(is_last, 1 - control.s, control.ds)
-        s, h = jnp.where(is_last, 1, control.s + ds), ds * self.times.length
-        if self.reuses:
-            old_ds, old = control.prepared
-            prepared = jax.lax.cond(any_lane(ds != old_ds), lambda: self.prepare(ds), lambda: old)
-        else:
-            prepared = self.prepare(ds)
+    def tangent_calls(self) -> tuple[Any, Any]:
+        # A change in the coefficients loses the order, and no step would be short enough for it.
+        splitting = dataclasses.replace(self.splitting, static=frozen(self.splitting.static))
+        twin = copy.copy(self)
+        twin.plan = with_forward_rules(self.plan._replace(splitting=splitting))
+        twin.estimator = Estimator(twin.plan.splitting, self.plan.y0, self.args)
 
-        t = self.step_start(self._time(control.s), h)
-        y, status, ratio = self._try(t, h, state.y, prepared)
-        y = self.after_step(self._time(s), y)
-        sound = (status == 0) & (self.plan.after_step is None or all_finite(y))
-        ratio = jnp.where(sound, ratio, jnp.nan)
-        accepted = ratio <= 1
+        def start(state: State, j: jax.Array) -> State:
+            scales = self.accuracy.with_tangent(twin.plan.splitting, state.control.scales, state.y)
+            return state._replace(control=state.control._replace(scales=scales))
 
-        control = Control(
-            s=jnp.where(accepted, s, control.s),
-            ds=ds * step_size.step_factor(ratio, control.ratio, self.order, self.sticky),
-            ratio=jnp.where(accepted, ratio, control.ratio),
-            rejected=control.rejected + (~accepted).astype(np.int32),
-            behind=control.behind and select(accepted, (control.s, state.y), control.behind),
-            prepared=control.prepared and (ds, prepared),
-            failure=ZERO,
-        )
-        steps = state.steps + accepted.astype(np.int32)
-        control = control._replace(failure=self._failure(control, steps, status))
-        return State(select(accepted, y, state.y), steps, state.status, control)
+        return start, functools.partial(twin.step, with_tangent=True)
 
     def save(self, state: State, j: jax.Array, mode: Mode) -> Saved:
         times, control, is_end = self.times, state.control, j == self.saves
-        state = state._replace(
-            status=jnp.where(self._is_short(state, j), control.failure, state.status)
-        )
-        t, y, status, exists = self._time(control.s), state.y, None, is_end | (state.steps == j)
-        movable = mode.differentiated and self.plan.layout.traced
-        if times.save_times is not None or movable:
-            start, between, target = t, np.False_, times.t1
-            if times.save_times is not None:
-                target, exists = jnp.where(is_end, times.t1, take(times.save_times, j)), True
-                between = ~is_end & (take(times.fractions, j) < control.s) & (times.length != 0)
-                start = jnp.where(between, self._time(control.behind[0]), t)
-                y, t = select(between, control.behind[1], y), target
-            start = jnp.where(times.length == 0, times.t0, start)
-            still = (times.length == 0) | (~is_end & (times.save_times is not None))
-            needed = (state.status == 0) & (between | (movable & still))
-            y, status = self.side_step(needed, start, target - start, y, mode)
-        return self.arrive(state, j, t, y, status, exists)
+        status = jnp.where(self._is_short(state, j), control.failure, state.status)
+        t, y, exists = self._time(control.pace.s), state.y, is_end | (state.steps == j)
+        target, on_step = times.t1, jnp.asarray(False)
+        if control.detour:
+            between = self._is_passed(state, j)
+            target, exists = jnp.where(is_end, times.t1, take(times.save_times, j)), True
+            y, on_step = select(between, control.detour.y, y), ~is_end & ~between
+            pace = vary_like(self._new_detour(), state)
+            control = control._replace(detour=control.detour._replace(pace=pace))
+        state, side = state._replace(status=status, control=control), None
+        if mode.differentiated and self.plan.layout.traced:
+            # A step of length 0 gives the derivative by a time that no step was taken to reach.
+            needed = (status == 0) & ((times.length == 0) | on_step)
+            start = jnp.where(times.length == 0, times.t0, t)
+            y, side = self.side_step(needed, start, target - start, y, mode)
+        return self.arrive(state, j, target if control.detour else t, y, side, exists)
 
     def fraction(self, state: State) -> jax.Array:
-        return state.control.s
+        return state.control.pace.s
 
     def ending(self, state: State) -> tuple[jax.Array, Any]:
-        return self._time(state.control.s), state.control.rejected
+        return self._time(state.control.pace.s), state.control.rejected
 
     def _time(self, s: jax.Array) -> jax.Array:
         return jnp.where(s >= 1, self.times.t1, self.times.t0 + s * self.times.length)
 
-    def _prepare(self, ds: jax.Array) -> Any:
-        def prepare(h: jax.Array) -> Any:
-            return self.splitting.prepare(h, self.plan.y0, self.args)
+    def _resolution(self, s: jax.Array) -> jax.Array:
+        """The shortest step from s that time can resolve."""
+        eps, length = float(jnp.finfo(s.dtype).eps), self.times.length
+        offset = abs(self._time(s) / jnp.where(length == 0, 1, length))
+        return frozen(2 * eps * jnp.maximum(jnp.maximum(s, offset), eps))
 
-        h, tune_for = ds * self.times.length, self.plan.options.tune_for
-        return prepare(h) if self.free else stacked(prepare, jnp.stack([h, h / 2]), tune_for)
+    def _new_detour(self) -> Pace:
+        return Pace(self.zero - 1, self.zero + 1, self.zero + step_size.AIM, np.int32(1))
 
-    def _try(self, t: jax.Array, h: jax.Array, y: PyTree, prepared: Any) -> tuple[PyTree, Any, Any]:
-        """A trial step, its status and its error ratio, which is NaN if the step is not finite."""
-        if self.free:
-            new, status, error = self.splitting.step_and_dropped(t, h, y, self.args, prepared)
-        else:
-            new, status, error = self._doubled(t, h, y, prepared)
-        states = jax.lax.stop_gradient((error, y, new))
-        return *with_code(new, status), step_size.error_ratio(*states, self.rtol, self.atol)
+    def _is_short(self, state: State, j: jax.Array) -> jax.Array:
+        """Whether the trajectory has yet to reach stop j."""
+        s = state.control.pace.s
+        wanted = s < take(self.times.fractions, j) if state.control.detour else state.steps < j
+        return (state.status == 0) & (s < 1) & (wanted | (j == self.saves))
 
-    def _doubled(self, t: jax.Array, h: jax.Array, y: PyTree, prepared: Any) -> Any:
-        """Two half steps, improved by their difference from a whole one, and that difference.
+    def _is_passed(self, state: State, j: jax.Array) -> jax.Array:
+        beyond = take(self.times.fractions, j) < state.control.pace.s
+        return beyond & (j < self.saves) & (self.times.length != 0)
 
-        As with the free estimate, the result is of higher order than the error that is controlled,
-        which makes the global error proportional to the tolerance. The scan compiles one step.
-        """
+    def _is_aside(self, state: State, j: jax.Array) -> Any:
+        """Whether a detour has yet to reach stop j."""
+        if not (detour := state.control.detour):
+            return np.False_
+        short = detour.pace.s < take(self.times.fractions, j)
+        return (state.status == 0) & self._is_passed(state, j) & short
 
-        def one(carry: Any, k: Any) -> tuple[Any, Any]:
-            latest, whole = carry
-            start, size = jnp.where(k == 2, t + h / 2, t), jnp.where(k == 0, h, h / 2)
-            own = take(prepared, jnp.minimum(k, 1))
-            new, status = self.splitting.flow_with_status(start, size, latest, self.args, own)
-            return select(k == 0, (y, new), (new, whole)), status
+    def _next_trial(self, state: State, j: jax.Array) -> Trial:
+        times, aside, detour = self.times, self._is_aside(state, j), state.control.detour
+        pace, y, goal = state.control.pace, state.y, self.zero + 1
+        if detour:
+            started = detour.pace.s > detour.behind[0]
+            s, own = select(started, (detour.pace.s, detour.y), detour.behind)
+            pace, y = select(aside, (detour.pace._replace(s=s), own), (pace, y))
+            goal = jnp.where(aside, frozen(take(times.fractions, j)), 1)
+        most = self.accuracy.max_ds
+        arrives = goal - pace.s <= jnp.minimum(1.01 * pace.ds, most)
+        end = jnp.where(arrives, goal, pace.s + jnp.minimum(pace.ds, most))
+        ds = end - pace.s  # Rounded as s is, so that the steps add up to the span.
+        due = pace.unaudited >= jnp.where(arrives, 1, STEPS_AN_AUDIT)
+        audit = due & (ds > 2 * self.audit_ds)
+        ds = jnp.where(audit, self.audit_ds, ds)
+        fast = audit | arrives & (ds < 8 * self.audit_ds) & (
+            8 * self.audit_ds < state.control.pace.ds
+        )
+        h = ds * times.length
+        if detour:
+            h = jnp.where(aside & arrives & ~audit, take(times.save_times, j) - self._time(s), h)
+        return Trial(pace, y, ds, h, end, aside, audit, fast)
 
-        (halves, whole), status = scan_flows(one, (y, y), np.arange(3))
-        error = jax.tree.map(jnp.subtract, halves, whole)
-        return jax.tree.map(lambda x, e: x + e / (2**self.order - 1), halves, error), status, error
+    def _prepared(self, trial: Trial, kept: Any) -> tuple[Any, Any]:
+        """What the operators prepare for this trial, and what to keep for the next."""
+        if not self.reuses:
+            return self.estimator.prepare(trial.h), None
+        is_new = any_lane(~trial.audit & (trial.aside | (trial.h != kept[0])))
+        prepared = jax.lax.cond(is_new, lambda: self.estimator.prepare(trial.h), lambda: kept[1])
+        kept = select(trial.audit | trial.aside, kept, (trial.h, prepared))
+        return select(trial.audit, self.for_audits, prepared), kept
 
-    def _failure(self, control: Control, steps: jax.Array, of_flows: Any) -> jax.Array:
-        times, eps = self.times, float(jnp.finfo(control.s.dtype).eps)
-        resolution = jnp.maximum(control.s, abs(self._time(control.s) / times.length))
-        underflow = ~(control.ds > 2 * eps * jnp.maximum(resolution, eps))
-        status = jnp.where(steps + control.rejected >= times.max_steps, Status.MAX_STEPS.value, 0)
+    def step(self, state: State, j: jax.Array, with_tangent: bool = False) -> State:
+        """One trial."""
+        control, trial = state.control, self._next_trial(state, j)
+        prepared, kept = self._prepared(trial, control.prepared)
+        t = self.step_start(self._time(trial.pace.s), trial.h)
+        y, status, error = self.estimator(t, trial.h, trial.y, prepared)
+        y, status = with_code(y, status)
+        values = error, trial.y, y
+        tangents = tangent_value(values) if with_tangent else None
+        shortest = trial.ds < 2**16 * self._resolution(trial.pace.s)
+        ratio, scales = self.accuracy.judge(
+            control.scales, frozen(values), tangents, shortest, trial.fast
+        )
+
+        onward = ~trial.aside & ~trial.audit
+        sound = status == 0
+        if self.plan.after_step is not None:
+            y = select(onward, self.after_step(self._time(trial.end), frozen_unless(onward, y)), y)
+            sound &= all_finite(y)
+        ratio = jnp.where(sound, ratio, jnp.nan)
+        pace, accepted = self._next_pace(trial, ratio), (ratio <= 1) & ~trial.audit
+        advanced = accepted & onward
+
+        detour = control.detour and Detour(
+            select(advanced, (trial.pace.s, state.y), control.detour.behind),
+            select(trial.aside, pace, control.detour.pace),
+            select(trial.aside & accepted, y, control.detour.y),
+        )
+        control = Control(
+            pace=select(trial.aside, control.pace, pace),
+            detour=detour,
+            scales=select(advanced, scales, control.scales),
+            rejected=control.rejected + (~trial.aside & ~(ratio <= 1)).astype(np.int32),
+            trials=control.trials + 1,
+            prepared=kept,
+            failure=control.failure,
+        )
+        state = state._replace(
+            y=select(advanced, y, state.y),
+            steps=state.steps + advanced.astype(np.int32),
+            control=control,
+        )
+        return self._with_failure(state, j, trial.aside, pace, status)
+
+    def _next_pace(self, trial: Trial, ratio: jax.Array) -> Pace:
+        pace, passed = trial.pace, ratio <= 1
+        factor = step_size.step_factor(ratio, pace.ratio, self.estimator.order, self.sticky)
+        ds = jnp.where(factor == 1, jnp.minimum(pace.ds, self.accuracy.max_ds), trial.ds * factor)
+        onward = Pace(trial.end, ds, ratio, pace.unaudited + 1)
+        unaudited = jnp.where(trial.audit, 0, pace.unaudited)
+        stays = Pace(pace.s, jnp.where(passed, pace.ds, ds), pace.ratio, unaudited)
+        return select(passed & ~trial.audit, onward, stays)
+
+    def _with_failure(
+        self, state: State, j: jax.Array, aside: Any, pace: Pace, of_flows: Any
+    ) -> State:
+        """`state`, failed if the trial that gave this `pace` can have no successor."""
+        times, control = self.times, state.control
+        spent = control.trials >= times.max_trials
+        spent |= ~aside & (state.steps + control.rejected >= times.max_steps)
         cause = jnp.where(of_flows != 0, of_flows, Status.STEP_UNDERFLOW.value)
-        return jnp.where(control.s >= 1, 0, jnp.where(underflow, cause, status)).astype(np.int32)
+        failure = jnp.where(spent, Status.MAX_STEPS.value, 0)
+        failure = jnp.where(pace.ds > self._resolution(pace.s), failure, cause).astype(np.int32)
+        return state._replace(
+            status=jnp.where(aside & self._is_aside(state, j), failure, state.status),
+            control=control._replace(failure=jnp.where(aside, control.failure, failure)),
+        )

@@ -23,6 +23,7 @@ class State(NamedTuple):
     steps: Any  # Accepted steps.
     status: Any
     control: Any  # Whatever else the controller keeps.
+    tangent: Any = None  # Of the rest, if steps have to suit a derivative too.
 
 
 class Saved(NamedTuple):
@@ -74,6 +75,15 @@ class Controller(abc.ABC):
     @abc.abstractmethod
     def ending(self, state: State) -> tuple[jax.Array, Any]:
         """The last good time, and the number of rejected steps."""
+
+    @staticmethod
+    def has_moved(old: State, new: State) -> jax.Array:
+        """Whether the result of the step from `old` to `new` was kept."""
+        return new.steps > old.steps
+
+    def tangent_calls(self) -> tuple[Any, Any]:
+        """To run under `jax.jvp` if steps depend on the tangent: a start, and a form of `step`."""
+        return None, None
 
     def first_state(self, control: Any) -> State:
         y0, status = self.plan.y0, self.plan.times.status

@@ -5,23 +5,8 @@ import math
 import jax
 import jax.numpy as jnp
 
-from ...tracing.trees import PyTree, real_dtype
-
 AIM = 0.4  # Steps aim at this share of the tolerance.
-
-
-def error_ratio(
-    error: PyTree, y: PyTree, y_new: PyTree, rtol: jax.Array, atol: jax.Array
-) -> jax.Array:
-    """The root mean square of `error` over its tolerance. A step is accepted at 1 or less."""
-    dtype = real_dtype(y)
-    total, count = jnp.zeros((), dtype), 0
-    for leaves in zip(*map(jax.tree.leaves, (error, y, y_new)), strict=True):
-        gap, old, new = (jnp.abs(x).astype(dtype) for x in leaves)
-        share = jnp.where(gap == 0, 0, gap / (atol + rtol * jnp.maximum(old, new)))
-        total += jnp.sum(jnp.where(jnp.isfinite(new), share, jnp.nan) ** 2)
-        count += gap.size
-    return jnp.sqrt(total / count)
+AUDIT = 8  # Over this many of its time scales, a splitting of a fast decay errs the most.
 
 
 def first_step(rtol: jax.Array, order: int) -> jax.Array:

@@ -26,6 +26,7 @@ from ..times.grid import Grid
 from ..times.layout import STEPS_A_WAIT
 from .loops import Carry, ControllerCalls, Loop
 from .progress import Progress
+from .tangent import with_tangent
 
 
 def integrate(plan: Plan) -> Solution:
@@ -77,8 +78,11 @@ class Integration:
         def fast(calls: ControllerCalls, _: ControllerCalls, carry: Carry) -> Carry:
             return run(forward, forward_count, calls, carry)
 
-        def slow(_: ControllerCalls, calls: ControllerCalls, carry: Carry) -> Carry:
+        def slow(moving: Any, _: ControllerCalls, calls: ControllerCalls, carry: Carry) -> Carry:
+            if calls.tangent_step:
+                calls, carry = with_tangent(calls, carry, moving[1:])
             result = run(backward, count, calls, carry)
+            result = result._replace(state=result.state._replace(tangent=None))
             return result if count else forward_only(result)
 
         # A custom derivative needs all that the calls close over as its arguments.
@@ -108,13 +112,14 @@ class Integration:
         fixed, steps = isinstance(controller, Fixed), None
         if isinstance(controller, Fixed) and layout.masked and not differentiated:
             steps = functools.partial(controller.steps, layout.width if blocks else STEPS_A_WAIT)
-        loop = Loop(layout, mode, fixed, options.checkpoint, self.progress)
+        loop = Loop(layout, mode, fixed, options.checkpoint, self.progress, controller.has_moved)
         save = functools.partial(controller.save, mode=mode)
 
         def fraction(state: State, j: jax.Array) -> jax.Array:
             return controller.fraction(state)
 
-        return loop, ControllerCalls(controller.remaining, controller.step, steps, save, fraction)
+        calls = controller.remaining, controller.step, steps, save, fraction
+        return loop, ControllerCalls(*calls, *controller.tangent_calls() if differentiated else ())
 
 
 def _specs(plan: Plan) -> Any:

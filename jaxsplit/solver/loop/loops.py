@@ -28,6 +28,8 @@ class ControllerCalls(NamedTuple):
     steps: Callable[[State, Any], State] | None  # A block's steps at once, if that is faster.
     save: Callable[[State, Any], Saved]
     fraction: Callable[[State, Any], jax.Array]
+    tangent_start: Callable[[State, Any], State] | None = None
+    tangent_step: Callable[[State, Any], State] | None = None  # It decides in place of `step`.
 
 
 class Carry(NamedTuple):
@@ -42,10 +44,16 @@ class Loop(NamedTuple):
     fixed: bool  # The steps are not adaptive.
     checkpoint: int | None
     progress: Progress | None
+    has_moved: Callable[[State, State], jax.Array]
 
     def to_the_end(self, controller: ControllerCalls, carry: Carry) -> Carry:
         """For each stop, a `while_loop` of steps. A GPU waits at each of its trips."""
-        saves = self.layout.saves
+        saves, masked = self.layout.saves, self._replace(mode=self.mode._replace(branch=False))
+
+        def step(state: State, j: jax.Array) -> State:
+            if not controller.tangent_step:
+                return controller.step(state, j)
+            return masked._step_if(np.True_, controller, state, j)
 
         def reach(j: Any, carry: Carry) -> Carry:
             j, state = vary_like(j, carry.stop), carry.state
@@ -58,7 +66,7 @@ class Loop(NamedTuple):
 
             if controller.steps:
                 state = run(controller.steps, STEPS_A_WAIT, state)
-            state, row, _ = controller.save(run(controller.step, 1, state), j)
+            state, row, _ = controller.save(run(step, 1, state), j)
             return Carry(state, j + 1, _write_row(carry.saved, j, row, j < saves))
 
         if not saves:
@@ -71,8 +79,7 @@ class Loop(NamedTuple):
         spans = self._checkpoint_spans(count * width, nbytes(carry.state))
 
         def step(j: jax.Array, state: State) -> State:
-            wanted = self._goes_on(controller, state, j)
-            return self._only_if(wanted, _step, controller.step, state, j, None).state
+            return self._step_if(self._goes_on(controller, state, j), controller, state, j)
 
         def block(carry: Carry) -> Carry:
             j = jnp.minimum(carry.stop, saves)
@@ -82,7 +89,8 @@ class Loop(NamedTuple):
                 state = repeat(*in_groups(functools.partial(step, j), width, 1, spans), carry.state)
             there = (carry.stop <= saves) & ~self._goes_on(controller, state, j)
             blank = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), carry.saved)
-            state, row, _ = self._only_if(there, _save, controller.save, state, j, blank)
+            calls = controller.save, controller.save
+            state, row, _ = self._only_if(there, _save, calls, state, j, blank)
             saved = _write_row(carry.saved, j, row, there & (j < saves))
             return Carry(state, carry.stop + there.astype(np.int32), saved)
 
@@ -111,18 +119,28 @@ class Loop(NamedTuple):
         wanted = controller.remaining(state, j) >= least
         return wanted & any_lane(state.status == 0) if self.mode.branch else wanted
 
+    def _step_if(
+        self, wanted: Any, controller: ControllerCalls, state: State, j: jax.Array
+    ) -> State:
+        def use(step: Any, state: State, j: jax.Array) -> Saved:
+            new = step(state, j)
+            return Saved(new, None, self.has_moved(state, new))
+
+        calls = controller.tangent_step or controller.step, controller.step
+        return self._only_if(wanted, use, calls, state, j, None).state
+
     def _only_if(
-        self, wanted: Any, use: Any, call: Any, state: State, j: jax.Array, blank: PyTree
+        self, wanted: Any, use: Any, calls: Any, state: State, j: jax.Array, blank: PyTree
     ) -> Saved:
         """`use(call, state, j)` in the lanes that want it, with a derivative only if it succeeds.
 
-        The value comes first, without a derivative. The derivative comes from a second call whose
-        inputs are masked, and whose own value is never used.
+        The value comes from the first of `calls`, without a derivative. The derivative comes from
+        the second, whose inputs are masked, and whose own value is never used.
         """
         branch, idle = self.mode.branch, Saved(state, *vary_like((blank, np.False_), state))
         if not self.mode.differentiated:
-            return when(wanted, lambda: use(call, state, j), idle, branch)
-        new = when(wanted, lambda: use(*frozen((call, state)), j), frozen(idle), branch)
+            return when(wanted, lambda: use(calls[0], state, j), idle, branch)
+        new = when(wanted, lambda: use(*frozen((calls[0], state)), j), frozen(idle), branch)
 
         def again(call: Any, idle: Saved, good: jax.Array) -> Saved:
             return when(
@@ -130,7 +148,7 @@ class Loop(NamedTuple):
             )
 
         source = again if self.checkpoint == 0 else checkpointed(again)
-        return with_derivative_of(new, source(call, idle, new.good))
+        return with_derivative_of(new, source(calls[1], idle, new.good))
 
     def _checkpoint_spans(self, steps: int, size: int) -> list[int]:
         """With k levels of checkpointing, reverse mode keeps about k * steps^(1 / k) states."""
@@ -149,11 +167,6 @@ class Loop(NamedTuple):
             return new
 
         return reporting
-
-
-def _step(step: Any, state: State, j: jax.Array) -> Saved:
-    new = step(state, j)
-    return Saved(new, None, new.steps > state.steps)
 
 
 def _save(save: Any, state: State, j: jax.Array) -> Saved:

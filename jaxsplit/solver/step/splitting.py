@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -86,12 +87,23 @@ class Splitting(Bound):
         new, status = self._run(self.method.sequence, flows, t, h, self._lift(y), args, prepared)
         if not self.lifts:
             return new, status, None
-        dropped = jax.tree.map(jnp.imag, new)
-        if self.paired:
-            u, v = new[0], conjugate(new[1])
-            new = jax.tree.map(lambda a, b: (a + b) / 2, u, v)
-            dropped = jax.tree.map(lambda a, b: (a - b) / 2, u, v)
-        return project(new, y), status, dropped
+        new, dropped = self._lower(new, y)
+        return new, status, dropped
+
+    def lone_flows(
+        self, h: jax.Array, y: PyTree, args: PyTree
+    ) -> list[Callable[[jax.Array, PyTree], PyTree]]:
+        """For each operator by itself: its flow over a real `h`, from a time and a state."""
+        h = complexify(h) if self.lifts else h
+
+        def flow(operator: Operator, prepared: PyTree, t: jax.Array, y: PyTree) -> PyTree:
+            new = operator.flow(t.astype(h.dtype), h, self._lift(y), args, prepared)
+            return self._lower(new, y)[0] if self.lifts else new
+
+        return [
+            functools.partial(flow, operator, operator.prepare(h, self._lift(y), args))
+            for operator in self.operators
+        ]
 
     def can_join(self, y: PyTree) -> bool:
         """Whether a step ends with the exact flow that starts the next, with nothing between."""
@@ -120,6 +132,14 @@ class Splitting(Bound):
     def _lift(self, y: PyTree) -> PyTree:
         y = complexify(y) if self.lifts else y
         return (y, conjugate(y)) if self.paired else y
+
+    def _lower(self, lifted: PyTree, like: PyTree) -> tuple[PyTree, PyTree]:
+        """The projection of a lifted state, and what that drops."""
+        if not self.paired:
+            return project(lifted, like), jax.tree.map(jnp.imag, lifted)
+        u, v = lifted[0], conjugate(lifted[1])
+        mean = jax.tree.map(lambda a, b: (a + b) / 2, u, v)
+        return project(mean, like), jax.tree.map(lambda a, b: (a - b) / 2, u, v)
 
     def _table(self, h: jax.Array, y: PyTree) -> FlowTable:
         dtype = real_dtype(y)

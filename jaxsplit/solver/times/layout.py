@@ -16,7 +16,7 @@ from ...tracing.trees import real_dtype
 from ..call import Call
 from .grid import Grid, ends_evenly, make_grid
 from .span import Span, checked_span, warn_if_unresolved
-from .tolerance import Tolerance, make_tolerance
+from .tolerance import Tolerance, make_tolerance, most_trials
 
 STEPS_A_WAIT = 16  # On a GPU, a loop of unknown length looks up once in so many steps.
 
@@ -83,7 +83,7 @@ def lay_out(
 def _lane(call: Call, control: str, value: Any, span: Span, valid: Any) -> _Lane:
     dtype, most = real_dtype(call.y0), call.max_steps
     if control == "rtol":
-        return _Lane(make_tolerance(span, valid, value, call.atol, most, dtype), None, most)
+        return _Lane(make_tolerance(call, span, valid, value), None, most)
     steps, dt = (value, None) if control == "steps" else (None, value)
     grid, count = make_grid(span, valid, steps, dt, most, dtype)
     return _Lane(grid, count, count or most)
@@ -109,6 +109,8 @@ def _gaps(lane: _Lane, saves: int, located: bool) -> Gaps:
     if located and saves:
         indices = np.append(times.saves.index, times.end.index)
         return collections.Counter(np.diff(indices, prepend=0).tolist())
+    if isinstance(times, Tolerance):
+        return {most_trials(lane.bound, times.save_times): 1, 0: saves}
     return {lane.bound: 1, 0: saves}  # No other way to place the stops takes more blocks.
 
 

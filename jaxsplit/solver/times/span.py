@@ -30,15 +30,15 @@ def namespace(values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
-def real_numbers(name: str, value: Any, ndim: int = 0) -> tuple[Any, float]:
+def real_numbers(name: str, value: Any, ndim: int | None = 0) -> tuple[Any, float]:
     """`value` in the widest precision, and the rounding of the precision it came in."""
     try:
         array = namespace(value).asarray(value)
     except (TypeError, ValueError):
         array = np.asarray(None)
-    if array.dtype.kind not in "iuf" or array.ndim != ndim:
-        expected = "a flat list of real numbers" if ndim else "one real number"
-        hint = "" if ndim or not array.ndim else " For several, use jax.vmap."
+    if array.dtype.kind not in "iuf" or ndim not in (None, array.ndim):
+        expected = {None: "real", 0: "one real number", 1: "a flat list of real numbers"}[ndim]
+        hint = " For several, use jax.vmap." if ndim == 0 and array.ndim else ""
         raise TypeError(f"{name} must be {expected}, got {value!r}.{hint}")
     wide = array.astype(float)
     return wide, float(np.finfo(array.dtype if array.dtype.kind == "f" else wide.dtype).eps)

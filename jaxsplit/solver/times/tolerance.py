@@ -2,12 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..._status import Status
+from ...tracing.trees import PyTree, real_dtype, up_to
+from ..call import Call
+from .grid import MOST_STEPS
 from .span import Span, namespace, real_numbers, require
 
 DEFAULT_MAX_STEPS = 10**6
+STEPS_AN_AUDIT = 4
+_PARTS = 100  # By default, operators that read the time are asked in each of so many parts.
 
 
 class Tolerance(NamedTuple):
@@ -15,32 +21,90 @@ class Tolerance(NamedTuple):
     t1: Any
     length: Any
     rtol: Any
-    atol: Any
-    max_steps: Any
+    atol: list[Any] | None  # For each leaf of the state, if it was given.
+    unit_atol: Any  # The default, for a component of size 1.
+    max_ds: Any  # The largest step, as a fraction of the span.
+    timed_max_ds: Any  # That, if an operator reads the time.
     save_times: Any
     fractions: Any  # The save times as fractions of the span.
-    status: Any
+    max_steps: Any = None
+    max_trials: Any = None
+    status: Any = None
 
 
-def make_tolerance(
-    span: Span, valid: Any, rtol: Any, atol: Any, max_steps: int | None, dtype: np.dtype
-) -> Tolerance:
-    xp = namespace((span, rtol, atol))
-    eps = float(np.finfo(dtype).eps)
+def make_tolerance(call: Call, span: Span, valid: Any, rtol: Any) -> Tolerance:
+    """That of a checked call, with this `rtol`."""
+    xp, dtype = namespace((span, rtol, call.atol, call.max_dt)), real_dtype(call.y0)
+    eps, limit = float(np.finfo(dtype).eps), call.max_steps or DEFAULT_MAX_STEPS
     rtol, _ = real_numbers("rtol", rtol)
     valid &= require((rtol > 0) & (rtol < 1), "rtol must be positive and below 1, got {}.", rtol)
     remedy = "" if dtype == np.float64 else ", or use double precision (jax_enable_x64)"
     message = f"rtol = {{}} is below what {dtype} can resolve. Use at least {8 * eps:.1e}{remedy}."
     valid &= require(rtol >= 8 * eps, message, rtol)
-    atol = xp.maximum(1e-3 * rtol, 8 * eps) if atol is None else real_numbers("atol", atol)[0]
-    valid &= require((atol >= 0) & (atol < np.inf), "atol must be 0 or positive, got {}.", atol)
+    atol = None if call.atol is None else _for_each_leaf(call.atol, call.y0)
+    for x in atol or ():
+        usable = ((x >= 0) & (x < np.inf)).all()
+        valid &= require(usable, "atol must be 0 or positive, got {}.", x)
 
     length, fractions = span.t1 - span.t0, None
+    whole = xp.where(length == 0, 1.0, length)
     if span.saves is not None:
-        fractions = (span.saves - span.t0) / xp.where(length == 0, 1.0, length)
-    numbers = span.t0, span.t1, length, rtol, atol, span.saves, fractions
-    *head, times, fractions = (None if x is None else xp.asarray(x).astype(dtype) for x in numbers)
-    status = xp.where(valid, 0, Status.INVALID_INPUT.value).astype(np.int32)
-    t0, t1, length, rtol, atol = head
-    limit = np.int32(max_steps or DEFAULT_MAX_STEPS)
-    return Tolerance(t0, t1, length, rtol, atol, limit, times, fractions, status)
+        fractions = xp.clip((span.saves - span.t0) / whole, 0, 1)
+    # A max_steps that has no room for the default gives half of itself to it.
+    most = 1.0, 1 / _PARTS if limit >= 1.25 * _PARTS else 2 / limit
+    if call.max_dt is not None:
+        max_dt, _ = real_numbers("max_dt", call.max_dt)
+        valid &= require(max_dt > 0, "max_dt must be positive, got {}.", max_dt)
+        message = f"max_dt = {{}} takes more steps than the {limit} allowed. Raise max_steps."
+        require(~(max_dt * limit < abs(length)) | ~(max_dt > 0), message, max_dt)
+        most = (xp.minimum(max_dt / abs(whole), 1),) * 2
+
+    times = Tolerance(
+        t0=span.t0,
+        t1=span.t1,
+        length=length,
+        rtol=rtol,
+        atol=atol,
+        unit_atol=xp.maximum(1e-3 * rtol, 8 * eps),
+        max_ds=most[0],
+        timed_max_ds=most[1],
+        save_times=span.saves,
+        fractions=fractions,
+    )
+    return jax.tree.map(lambda x: xp.asarray(x).astype(dtype), times)._replace(
+        max_steps=np.int32(limit),
+        max_trials=np.int32(most_trials(limit, span.saves)),
+        status=xp.where(valid, 0, Status.INVALID_INPUT.value).astype(np.int32),
+    )
+
+
+def most_trials(max_steps: int, save_times: Any) -> int:
+    """Audits and detours come on top of the steps."""
+    saves = 0 if save_times is None else len(save_times)
+    return min(max_steps + max_steps // STEPS_AN_AUDIT + 1 + 2 * saves, MOST_STEPS)
+
+
+def _for_each_leaf(atol: PyTree, y0: PyTree) -> list[Any]:
+    """A number or an array may stand for a whole subtree of the state."""
+    try:
+        given = up_to(y0, atol)
+    except ValueError:
+        try:
+            given = jax.tree.leaves(jax.tree.broadcast(atol, y0))
+        except ValueError:
+            raise ValueError(
+                f"atol must be a number, an array or a pytree like y0, {jax.tree.structure(y0)}, "
+                f"but it has {jax.tree.structure(atol)}."
+            ) from None
+
+    def leaf(value: Any, path: Any, like: Any) -> Any:
+        name = f"atol{jax.tree_util.keystr(path)}"
+        x, _ = real_numbers(name, value, ndim=None)
+        pairs = zip(x.shape[::-1], like.shape[::-1], strict=False)
+        if x.ndim > like.ndim or any(size not in (1, wanted) for size, wanted in pairs):
+            raise ValueError(
+                f"{name} has shape {x.shape}, which does not broadcast to the state's {like.shape}."
+            )
+        return x.reshape((1,) * (like.ndim - x.ndim) + x.shape)
+
+    return [leaf(x, *own) for x, own in zip(given, jax.tree.leaves_with_path(y0), strict=True)]

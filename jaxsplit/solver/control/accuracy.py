@@ -1,0 +1,83 @@
+"""What an adaptive solve asks of each step: its longest length, and its largest error."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...numerics.sizes import Sizes, above_rounding, error_ratio, larger, largest, sizes_of
+from ...numerics.survey import Flows, short_time, survey, tangent_sizes
+from ...tracing.derivatives import frozen
+from ...tracing.structure import reads_first_input, transform_shapes
+from ...tracing.trees import PyTree
+from ..step.splitting import Splitting
+from ..times.tolerance import Tolerance
+
+# A derivative may err this many times more. So where the state moves, it seldom changes the steps.
+_TANGENT_SLACK = 10
+_FAST_SLACK = 5
+
+
+class Scales(NamedTuple):
+    """The largest values so far, or those that the survey expects if they are larger."""
+
+    sizes: Sizes
+    tangent: Any  # The tangent of a differentiated solve, as a multiple of the sizes.
+
+
+class Accuracy:
+    def __init__(self, splitting: Splitting, times: Tolerance, y0: PyTree, args: PyTree) -> None:
+        self.times, self.args = frozen(times), args
+        self.rtol, self.atol = self.times.rtol, self.times.atol
+
+        def step(t: jax.Array, h: jax.Array, y: PyTree) -> PyTree:
+            return splitting.flow_with_status(t, h, y, args, splitting.prepare(h, y, args))
+
+        jaxpr = jax.make_jaxpr(step)(times.t0, times.length, y0).jaxpr
+        self.reads_time, self.transforms = reads_first_input(jaxpr), transform_shapes(jaxpr)
+        self.max_ds = self.times.timed_max_ds if self.reads_time else self.times.max_ds
+
+        still = frozen((splitting, args, y0))
+        self.rate, sizes = frozen(survey(self._flows(*still), still[2], self.reads_time))
+        self.first_scales = Scales(sizes, jnp.zeros_like(self.rate))
+
+    def with_tangent(self, splitting: Splitting, scales: Scales, y0: PyTree) -> Scales:
+        """The first scales of a solve that runs under `jax.jvp`."""
+        sizes = tangent_sizes(self._flows(splitting, self.args, y0), y0, self.reads_time, self.rate)
+        tangent = _multiple(sizes, scales.sizes)
+        return scales._replace(tangent=jnp.where(tangent > 0, tangent, 1))
+
+    def judge(
+        self, scales: Scales, values: Any, tangents: Any, shortest: jax.Array, fast: jax.Array
+    ) -> tuple[jax.Array, Scales]:
+        """The error ratio of a step, which passes at 1 or less, and the scales after it.
+
+        `values` are its error, start and end, and `tangents` are theirs or None. Where a tiny
+        component sets off all at once, even the `shortest` step errs by as much as it holds. Such
+        a step is measured against the largest component instead.
+
+        A `fast` step, such as an audit, errs by what long steps miss of a fast balance. That does
+        not add up, so it is held only to `rtol` times the sizes, with some slack.
+        """
+        top = largest(scales.sizes)
+        unit = jnp.where(fast, self.rtol, self.times.unit_atol)
+        default = [unit * jnp.minimum(jnp.where(shortest, top, x), 1) for x in scales.sizes]
+        atol = self.atol or above_rounding(default, values[1], self.transforms)
+        ratio, tangent = error_ratio(values, self.rtol, atol), scales.tangent
+        if tangents is not None:
+            atol = above_rounding([tangent * x for x in default], tangents[1], self.transforms)
+            own = error_ratio(tangents, self.rtol, atol) / _TANGENT_SLACK
+            # No step mends a derivative that is not finite, and that is loud by itself.
+            ratio = jnp.maximum(ratio, jnp.where(jnp.isfinite(own) & ~shortest, own, 0))
+            tangent = jnp.maximum(tangent, _multiple(sizes_of(tangents[2]), scales.sizes))
+        ratio = jnp.where(fast, ratio / _FAST_SLACK, ratio)
+        return ratio, Scales(larger(scales.sizes, sizes_of(values[2])), tangent)
+
+    def _flows(self, splitting: Splitting, args: PyTree, y0: PyTree) -> Flows:
+        t0, length = self.times.t0, self.times.length
+        flows = splitting.lone_flows(short_time(length.dtype) * length, y0, args)
+        return [lambda s, y, flow=flow: flow(t0 + s * length, y) for flow in flows]  # type: ignore[misc]
+
+
+def _multiple(sizes: Sizes, of: Sizes) -> jax.Array:
+    return largest([a / b for a, b in zip(sizes, of, strict=True)])

@@ -1,0 +1,82 @@
+"""Forward mode for the solver's own use, also through code that has a reverse rule only."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import Partial
+
+from .dataflow import primitives
+from .derivatives import hoisted
+from .traced import Traced
+from .trees import PyTree, is_inexact, up_to
+
+
+def push_forward(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp`, with None for each input that is held and for each result that is not floating."""
+    partial, point, changes = _of_moving(function, inputs, tangents)
+    _, tangent, result = jax.jvp(partial, (point,), (changes,), has_aux=True)
+    return result, tangent
+
+
+@jax.custom_jvp
+def tangent_value(tree: PyTree) -> PyTree:
+    """Under `jax.jvp`, the tangent of `tree` as a value. Reverse mode must never reach this."""
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+@tangent_value.defjvp
+def _tangent_value_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    return tangents[0], jax.tree.map(jnp.zeros_like, tangents[0])
+
+
+def with_forward_rules(tree: PyTree) -> PyTree:
+    """`tree`, whose `Traced` functions have a forward derivative even if they use `custom_vjp`."""
+
+    def leaf(x: Any) -> Any:
+        return Partial(_with_forward_rule, x) if isinstance(x, Traced) and x.key.has_rules else x
+
+    return jax.tree.map(leaf, tree, is_leaf=lambda x: isinstance(x, Traced))
+
+
+def _with_forward_rule(function: Traced, *inputs: PyTree) -> PyTree:
+    call = hoisted(lambda: function(*inputs))
+    reverse_only = "custom_vjp_call" in primitives(jax.make_jaxpr(lambda: call())().jaxpr)
+    return _by_transposing(call) if reverse_only else call()
+
+
+@jax.custom_jvp
+def _by_transposing(call: Partial) -> PyTree:
+    return call()
+
+
+@functools.partial(_by_transposing.defjvp, symbolic_zeros=True)
+def _by_transposing_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    tangents = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, tangents)
+    partial, point, changes = _of_moving(lambda call: call(), primals, tangents)
+    floating, pull_back, result = jax.vjp(partial, point, has_aux=True)
+    (tangent,) = jax.vjp(pull_back, floating)[1]((changes,))
+    return result, jax.tree.map(
+        lambda x, t: np.zeros(x.shape, jax.dtypes.float0) if t is None else t, result, tangent
+    )
+
+
+def _of_moving(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any, Any]:
+    """`function` of just the inputs that have a tangent, with those inputs and tangents.
+
+    It returns its floating results, and then all of them.
+    """
+    values, structure = jax.tree.flatten(inputs)
+    changes = {k: x for k, x in enumerate(up_to(inputs, tangents)) if x is not None}
+
+    def partial(moving: dict[int, jax.Array]) -> tuple[Any, Any]:
+        result = function(
+            *jax.tree.unflatten(structure, [moving.get(k, x) for k, x in enumerate(values)])
+        )
+        return jax.tree.map(lambda x: x if is_inexact(x) else None, result), result
+
+    return partial, {k: values[k] for k in changes}, changes
