@@ -17,6 +17,7 @@ from ..solver import (
     Program,
     Solution,
     as_operators,
+    as_state,
     checked,
     order_on,
     require_one_control,
@@ -91,6 +92,7 @@ def convergence(
 
     nudge = 1e-3
     size = measure(jax.tree.map(lambda x: x * (1 + nudge), reference), reference) / nudge
+    start = max(float(abs(x).max(initial=0)) for x in jax.tree.leaves(as_state(ensemble.y0)))
 
     name = norm if isinstance(norm, str) else getattr(norm, "__name__", "custom")
     study, t_span = Study((), name, reference, own_error), keywords.get("t_span", problem.t_span)
@@ -106,7 +108,7 @@ def convergence(
                 runs.append(
                     Run(method.name, count, h, tolerance, error, seconds, "", order, np.nan)
                 )
-                fitted = _fitted(runs, size, own_error, method.n_flows, real_dtype(shape.y))
+                fitted = _fitted(runs, size, start, own_error, method.n_flows, real_dtype(shape.y))
                 study = Study(earlier + fitted, name, reference, own_error)
                 shown.update()
                 if on_run:
@@ -197,10 +199,12 @@ def _resolution(solution: Solution, t_span: Any, control: str, value: Any) -> tu
     return count, abs(float(value)) if control == "dt" else length / max(count, 1)
 
 
-def _fitted(runs: list[Run], size: float, floor: float, flows: int, dtype: Any) -> tuple[Run, ...]:
-    """`size` is the norm of the reference, and `floor` its own error."""
+def _fitted(
+    runs: list[Run], size: float, start: float, floor: float, flows: int, dtype: Any
+) -> tuple[Run, ...]:
+    """`size` is the norm of the reference, `floor` its own error, and `start` the size of y0."""
     steps, h, errors = np.array([(run.steps, run.dt, run.error) for run in runs]).T
     rounding = 2 * np.finfo(dtype).eps * size * np.sqrt(steps * flows)
-    order, notes = fit_order(h, errors, size, rounding, floor)
+    order, notes = fit_order(h, errors, max(size, min(start or 1, 1)), rounding, floor)
     pairs = zip(runs, notes, strict=True)
     return tuple(run._replace(note=note, observed_order=order) for run, note in pairs)

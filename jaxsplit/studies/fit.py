@@ -1,7 +1,7 @@
 """Fitting parameters to observations."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import whole_number
-from .._display import bar
 from ..solver import Problem
-from ..tracing.trees import PyTree, complexify, is_complex, real_dtype
+from ..tracing.trees import PyTree, complexify, from_real_parts, is_complex, real_dtype, real_parts
 from .comparison import arrays_like
+from .minimise import Minimiser
 from .parameters import split_parameters
 
 
@@ -25,7 +25,7 @@ class Fit:
         args: The problem's `args` with the best parameters that were seen.
         loss: Their mean squared error.
         history: The loss of each iterate, from the start on.
-        converged: Whether the parameters came to rest.
+        converged: Whether the parameters came to rest at a minimum, which may be a local one.
         message: Why the fit stopped.
     """
 
@@ -54,7 +54,8 @@ def fit(
         parameters: The keys of `problem.args` to fit, or a dict of them with starting values.
             By default, every float in `args`.
         optimizer: Any Optax optimiser, and L-BFGS by default. It sees each parameter divided by
-            its starting size, so a learning rate is relative.
+            its starting size, so a learning rate is relative. Data beyond a factor of 1000 from 1
+            are divided by their size too.
         iterations: The most updates.
         keywords: Passed on to `solve`.
 
@@ -68,110 +69,81 @@ def fit(
     if isinstance(parameters, Mapping) and isinstance(args, dict):
         args = {key: parameters.get(key, value) for key, value in args.items()}
     start, rest = split_parameters(args, parameters)
-    x, restore = _scaled(start)
     first = problem.solve(args=eqx.combine(start, rest), save_at=times, **keywords)
-    squared_error = _squared_error(observations, first.ys)
-    if not jnp.isfinite(squared_error(first.ys)):
+    observations = _checked(observations, first.ys)
+    zeros = jax.tree.map(np.zeros_like, first.ys)
+    gap, data = (_root_mean_square(ys, observations) for ys in (first.ys, zeros))
+    if not np.isfinite(gap):
         raise ValueError("The saves are not finite at the starting parameters. Start elsewhere.")
+    # A learning rate that suits ordinary data keeps its meaning.
+    unit = (gap if optimizer is None else _unless_ordinary(data or gap)) or 1.0
 
-    def loss(x: PyTree) -> jax.Array:
-        solution = problem.solve(args=eqx.combine(restore(x), rest), save_at=times, **keywords)
-        value = squared_error(solution.ys)
-        return jnp.where(solution.ok & jnp.isfinite(value), value, jnp.inf)
+    def loss(x: PyTree, sizes: PyTree) -> jax.Array:
+        args = eqx.combine(_restored(start, sizes, x), rest)
+        solution = problem.solve(args=args, save_at=times, **keywords)
+        value = _mean_square(solution.ys, observations, unit)
+        return jnp.where(solution.ok & jnp.isfinite(value), value, jnp.inf).astype(real_dtype(x))
 
-    best, history, converged, message = _minimise(loss, x, optimizer, iterations, progress)
-    fitted = jax.tree.map(lambda x, old: x.item() if old.weak_type else x, restore(best), start)
+    sizes = jax.tree.map(lambda x: float(jnp.abs(x).max()) or 1.0, start)
+    x = real_parts(jax.tree.map(lambda x, size: x / size, start, sizes))
+    eps = max(float(np.finfo(real_dtype(tree)).eps) for tree in (x, first.ys))
+    minimiser = Minimiser(loss, x, optimizer, eps)
+    if optimizer is None and not all(leaf.any() for leaf in jax.tree.leaves(start)):
+        sizes = _sizes_from_slopes(start, sizes, minimiser.slope(minimiser.start, sizes)[1])
+    floor = (100 * eps * data / unit) ** 2
+    best, history, converged, message = minimiser.run(sizes, iterations, floor, unit**2, progress)
+    fitted = _restored(start, sizes, best)
+    fitted = jax.tree.map(lambda x, old: x.item() if old.weak_type else x, fitted, start)
     return Fit(eqx.combine(fitted, rest), float(np.nanmin(history)), history, converged, message)
 
 
-def _scaled(start: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
-    """Real unknowns of size about 1, and the way back to parameters."""
-    sizes = jax.tree.map(lambda x: float(jnp.abs(x).max()) or 1.0, start)
+def _restored(start: PyTree, sizes: PyTree, x: PyTree) -> PyTree:
+    """The parameters that these real unknowns stand for."""
+    return jax.tree.map(lambda size, x: size * x, sizes, from_real_parts(x, start))
 
-    def scale(x: jax.Array, size: float) -> Any:
-        return (x.real / size, x.imag / size) if is_complex(x) else x / size
 
-    def unscale(like: jax.Array, size: float, x: Any) -> jax.Array:
-        return size * (jax.lax.complex(*x) if is_complex(like) else x)
+def _sizes_from_slopes(start: PyTree, sizes: PyTree, gradient: PyTree) -> PyTree:
+    """A parameter that starts at 0 gets the size over which it would remove a loss of 1."""
 
-    return jax.tree.map(scale, start, sizes), lambda x: jax.tree.map(unscale, start, sizes, x)
+    def leaf(x: jax.Array, size: float, slope: Any) -> float:
+        steepest = float(np.abs(slope).max())
+        return size if x.any() or not 0 < steepest < np.inf else _unless_ordinary(1 / steepest)
+
+    return jax.tree.map(leaf, start, sizes, gradient)
+
+
+def _unless_ordinary(size: float) -> float:
+    return 1.0 if 1e-3 <= size <= 1e3 else size
 
 
 def _filled(x: Any) -> np.ndarray:
     return np.ma.filled(x + 0.0, np.nan) if np.ma.isMaskedArray(x) else np.asarray(x)
 
 
-def _squared_error(observations: PyTree, saves: PyTree) -> Callable[[PyTree], Any]:
+def _checked(observations: PyTree, saves: PyTree) -> PyTree:
     message = (
         "observations have shape {}, but the saves have {}: one row for each time. Use save_fn to "
         "observe a part of the state."
     )
     observations = arrays_like(observations, saves, _filled, message)
     arrays = jax.tree.leaves(observations)
-    count = sum(int(np.isfinite(x).sum()) for x in arrays)
-    if not count or any(np.isinf(x).any() for x in arrays):
+    if not any(np.isfinite(x).any() for x in arrays) or any(np.isinf(x).any() for x in arrays):
         raise ValueError("observations need a finite value, and no infinity. NaN marks a gap.")
-    dtype = real_dtype(saves)
+    return observations
 
+
+def _root_mean_square(ys: PyTree, observations: PyTree) -> float:
+    """Of the gaps, in double precision, where no square of a single overflows."""
+    pairs = zip(jax.tree.leaves(ys), jax.tree.leaves(observations), strict=True)
+    gaps = np.concatenate([(np.asarray(y, complex) - x)[np.isfinite(x)] for y, x in pairs])
+    return float(np.sqrt(np.mean(abs(gaps) ** 2)))
+
+
+def _mean_square(ys: PyTree, observations: PyTree, unit: float) -> Any:
     def total(y: jax.Array, observed: np.ndarray) -> jax.Array:
         y = complexify(y) if is_complex(observed) else y
         gap = jnp.where(np.isfinite(observed), y, 0) - np.nan_to_num(observed).astype(y.dtype)
-        return jnp.sum(gap.real**2 + gap.imag**2).astype(dtype)
+        return jnp.sum((gap.real / unit) ** 2 + (gap.imag / unit) ** 2).astype(real_dtype(ys))
 
-    return lambda ys: sum(jax.tree.leaves(jax.tree.map(total, ys, observations))) / count
-
-
-def _minimise(
-    loss: Callable[[PyTree], jax.Array], x: PyTree, optimizer: Any, iterations: int, progress: bool
-) -> tuple[PyTree, np.ndarray, bool, str]:
-    import optax
-
-    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
-    state = optimizer.init(x)
-    # A line search has already evaluated the point that it accepts.
-    reuses = optax.tree_utils.tree_get(state, "grad") is not None
-
-    @jax.jit
-    def update(x: PyTree, state: Any) -> Any:
-        if reuses:
-            value, gradient = optax.value_and_grad_from_state(loss)(x, state=state)
-        else:
-            value, gradient = jax.value_and_grad(loss)(x)
-        changes, state = optimizer.update(
-            gradient, state, x, value=value, grad=gradient, value_fn=loss
-        )
-        largest = jnp.max(
-            jnp.array([jnp.abs(c).max().astype(float) for c in jax.tree.leaves(changes)])
-        )
-        return *_strong((optax.apply_updates(x, changes), state)), value, largest
-
-    x, state = _strong((x, state))
-    best, history = x, list[float]()
-    rest = float(np.finfo(real_dtype(x)).eps) ** 0.7
-    converged, message = False, f"Stopped after {iterations} iterations."
-    with bar("fit", iterations + 1, progress) as shown:
-        try:
-            for k in range(iterations + 1):
-                following, state, value, largest = update(x, state)
-                if float(value) < min(history, default=np.inf):
-                    best = x
-                history.append(float(value))
-                shown.set_postfix(loss=f"{history[-1]:.3e}", refresh=False)
-                shown.update()
-                if not np.isfinite([value, largest]).all():
-                    message = f"Iterate {k} diverged, so the best earlier one is returned."
-                    break
-                if k and largest <= rest:
-                    converged, message = True, f"The parameters came to rest in {k} iterations."
-                    break
-                x = following
-        except KeyboardInterrupt:
-            if not history:
-                raise
-            message = "Interrupted, so the best iterate so far is returned."
-    return best, np.array(history), converged, message
-
-
-def _strong(tree: PyTree) -> PyTree:
-    """Without weak types, which would change after one update and compile it again."""
-    return jax.tree.map(lambda x: jnp.asarray(x).astype(jnp.result_type(x)), tree)
+    count = sum(int(np.isfinite(x).sum()) for x in jax.tree.leaves(observations))
+    return sum(jax.tree.leaves(jax.tree.map(total, ys, observations))) / count

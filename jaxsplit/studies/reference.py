@@ -1,5 +1,6 @@
 """Reference solutions that involve no splitting."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,15 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ..numerics.survey import short_time, survey
 from ..operators.context import Context
 from ..solver import as_operators, as_state, settle, total_field
+from ..tracing.structure import reads_first_input
 from ..tracing.transforms import double_precision
 from ..tracing.trees import (
     PyTree,
+    add_scaled,
     cast,
     from_real_parts,
     in_precision,
     is_array,
+    is_complex,
     project,
     promote,
     real_parts,
@@ -24,6 +29,7 @@ from ..tracing.trees import (
 from .ensemble import Ensemble, with_member
 
 _TOLERANCES = 2.3e-14, 2.3e-13  # SciPy's tightest, and a looser one to estimate the error.
+_PARTS = 500, 311  # Of the span. If the field reads the time, no step is longer than one.
 _MOST_EVALUATIONS = 2_000_000
 
 
@@ -56,21 +62,27 @@ def unsplit_references(
         def state(vector: jax.Array) -> PyTree:
             return from_real_parts(unravel(vector), states)
 
+        def field(terms: Any, t: jax.Array, y: PyTree) -> PyTree:
+            own = each(lambda _, args, y: cast(project(total_field(terms, t, y, args), y), y))
+            return own(y)
+
         @jax.jit
         def slope(t: jax.Array, vector: jax.Array) -> jax.Array:
-            field = each(lambda _, args, y: cast(project(total_field(operators, t, y, args), y), y))
-            return ravel_pytree(real_parts(field(state(vector))))[0]
+            return ravel_pytree(real_parts(field(operators, t, state(vector))))[0]
 
         def kept(t: Any, vector: jax.Array) -> PyTree:
             return each(lambda _, args, y: save_fn(t, y, args) if save_fn else y)(state(vector))
 
         try:
-            slope(t0, start)
+            reads_time = reads_first_input(jax.make_jaxpr(slope)(t0, start).jaxpr)
         except NotImplementedError:
             return None
-        results = []
-        for rtol in _TOLERANCES:
-            vectors = jnp.asarray(_dop853(slope, t0, times, np.asarray(start), rtol))
+        fields = [functools.partial(field, [operator]) for operator in operators]
+        sizes, results = _sizes(fields, t0, t1, states, reads_time), []
+        for rtol, parts in zip(_TOLERANCES, _PARTS, strict=True):
+            longest = abs(t1 - t0) / parts if reads_time and t1 != t0 else np.inf
+            options = {"rtol": rtol, "atol": 0.01 * rtol * sizes, "max_step": longest}
+            vectors = jnp.asarray(_dop853(slope, t0, times, np.asarray(start), options))
             saves = jax.vmap(kept, out_axes=int(bool(ensemble.members)))(
                 jnp.asarray(times), vectors
             )
@@ -82,14 +94,32 @@ def _as_a_solve_sees(x: Any) -> Any:
     return jnp.asarray(x) if is_array(x) or isinstance(x, float | complex) else x
 
 
-def _dop853(slope: Any, t0: float, times: np.ndarray, start: np.ndarray, rtol: float) -> np.ndarray:
+def _sizes(fields: list[Any], t0: float, t1: float, y0: PyTree, reads_time: bool) -> np.ndarray:
+    """For each real number in the state, the size that its component should reach."""
+
+    def euler(field: Any, s: jax.Array, y: PyTree) -> PyTree:
+        h = jnp.asarray(short_time(float) * (t1 - t0))
+        return add_scaled(y, h, field(t0 + s * (t1 - t0), y))
+
+    flows = [functools.partial(euler, field) for field in fields]
+    _, sizes = jax.jit(lambda y0: survey(flows, y0, reads_time))(y0)
+    pairs = zip(sizes, jax.tree.leaves(y0), strict=True)
+    parts = [
+        np.broadcast_to(x, y.shape).ravel() for x, y in pairs for _ in range(1 + is_complex(y))
+    ]
+    return np.concatenate(parts)
+
+
+@np.errstate(invalid="ignore")  # SciPy's error norm can underflow in the tail of a pulse.
+def _dop853(
+    slope: Any, t0: float, times: np.ndarray, start: np.ndarray, options: Any
+) -> np.ndarray:
     from scipy.integrate import DOP853
 
     def field(t: float, y: np.ndarray) -> np.ndarray:
         return np.asarray(slope(float(t), y))
 
-    atol = 0.01 * rtol * (np.abs(start).max() or 1.0)
-    solver = DOP853(field, t0, start, times[-1], rtol=rtol, atol=atol)
+    solver = DOP853(field, t0, start, times[-1], **options)
     rows = []
     for t in times:
         while (t - solver.t) * solver.direction > 0:

@@ -12,12 +12,12 @@ def fit_order(
 ) -> tuple[float, list[str]]:
     """The order, or NaN, and for each run the reason that it is left out, or "".
 
-    `size` is the norm of the solution, and `rounding` the error that rounding alone would leave.
+    `size` is that of the solution, and `rounding` the error that rounding alone would leave.
     """
     notes = np.full(len(h), "", dtype=object)
     notes[errors <= _MARGIN * reference_error] = "reference error"
     notes[errors <= rounding] = "rounding"
-    notes[~(errors <= 1e3 * max(size, 1.0))] = "diverged"
+    notes[~(errors <= 1e3 * size)] = "diverged"
 
     def used() -> np.ndarray:
         """The runs still in, from coarse to fine, with one for each step size."""

@@ -110,3 +110,20 @@ def test_names_stay_text(tmp_path, name):
 def test_mistakes(keywords, message):
     with pytest.raises((ValueError, RuntimeError), match=message):
         js.convergence(RICCATI, steps=STEPS, **keywords)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-12])
+def test_the_reference_sees_a_pulse(size):
+    def pulse(t, y, size):
+        return size * jnp.exp(-(((t - 5) / 0.1) ** 2))
+
+    problem = js.Problem([lambda t, y, args: -0.1 * y, pulse], (0, 10), 0.0, size)
+    study = js.convergence(problem, steps=[400, 800], timing=False)
+    exact = size * 0.1 * np.sqrt(np.pi) * np.exp(-0.5 + 0.005**2)
+    assert study.reference == pytest.approx(exact, rel=1e-12, abs=0)
+
+
+def test_a_small_run_that_blows_up_is_left_out():
+    problem = js.Problem([lambda t, y, args: 1e-12 * jnp.cos(t) - 40 * y], (0, 1), 1e-12)
+    study = js.convergence(problem, steps=[4, 400, 800], timing=False)
+    assert [run.note for run in study.runs] == ["diverged", "", ""]

@@ -1,6 +1,7 @@
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import minimize_scalar
 
 import jaxsplit as js
 from tests.support import RICCATI, rate, riccati_solution
@@ -56,3 +57,48 @@ def test_masked_observations_are_missing():
 def test_a_nan_prediction_is_not_a_gap():
     with pytest.raises(ValueError, match="not finite at the starting parameters"):
         js.fit(RICCATI, TIMES, DATA, save_fn=lambda t, y, args: (-y) ** 0.5, **QUIET)
+
+
+def decay_fit(y0, start=1.0, unit=1.0, **keywords):
+    problem = js.Problem([rate], (0, 1 / unit), y0, {"a": start})
+    data = (y0 * np.exp(-2 * TIMES)).astype(np.asarray(y0).dtype)
+    keywords = {"steps": 32, "subsolver": "rk4", "progress": False} | keywords
+    return js.fit(problem, TIMES / unit, data, **keywords)
+
+
+@pytest.mark.quick_compile
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"y0": 1e-8},
+        {"y0": np.float32(1e-5)},
+        {"y0": 1.0, "start": 0.0, "unit": 1e-12},
+        {"y0": 1.0, "start": 2.0},
+        {"y0": 1e-12, "optimizer": optax.adam(0.1), "iterations": 800},
+        {"y0": 1.0, "optimizer": optax.MultiSteps(optax.sgd(10.0), 3), "iterations": 900},
+    ],
+    ids=["small", "single", "from zero", "from the answer", "adam", "accumulating"],
+)
+def test_a_fit_ends_at_the_minimum(keywords):
+    result = decay_fit(**keywords)
+    assert result.converged and result.args["a"] / keywords.get("unit", 1) == pytest.approx(2, 1e-4)
+    start = keywords["y0"] * np.exp(-keywords.get("start", 1) * TIMES)
+    expected = np.mean((start - keywords["y0"] * np.exp(-2 * TIMES)) ** 2)
+    assert result.history[0] == pytest.approx(expected, rel=1e-4, abs=1e-12 * keywords["y0"] ** 2)
+
+
+@pytest.mark.quick_compile
+def test_a_standstill_is_not_convergence():
+    result = decay_fit(1.0, optimizer=optax.sgd(1e-14))
+    assert not result.converged and "short of a minimum" in result.message
+    stairs = js.Problem([lambda t, y, args: -args["a"].round() * y], (0, 1), 1.0, {"a": 1.0})
+    result = js.fit(stairs, TIMES, np.exp(-2 * TIMES), steps=8, iterations=5, progress=False)
+    assert not result.converged and "flat" in result.message
+
+
+@pytest.mark.quick_compile
+def test_noise_and_an_unused_parameter_do_not_prevent_convergence():
+    data = DATA + 0.01 * np.random.default_rng(0).normal(size=7)
+    result = js.fit(RICCATI, TIMES, data, args={"a": 1.0, "unused": 3.0}, **QUIET)
+    best = minimize_scalar(lambda a: np.sum((riccati_solution(TIMES, a=a) - data) ** 2), (1, 2)).x
+    assert result.converged and result.args == pytest.approx({"a": best, "unused": 3}, abs=1e-6)
