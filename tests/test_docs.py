@@ -97,7 +97,7 @@ def imports(path):
 def test_imports_point_one_way(path):
     below = {"tracing": set(), "numerics": {"tracing"}, "methods": {"tracing"}}
     below["operators"] = {"tracing", "numerics"}
-    below["solver"] = {"tracing", "methods", "operators"}
+    below["solver"] = {"tracing", "numerics", "methods", "operators"}
     below["problems"] = {"operators", "solver"}
     below["studies"] = {"tracing", "numerics", "methods", "operators", "solver"}
     package = module_name(path).split(".")[1]

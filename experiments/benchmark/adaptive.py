@@ -46,7 +46,7 @@ def error_ratios() -> Iterator[Row]:
 
 
 def work_saved(method: str) -> Row:
-    """Counted in steps of the method: a trial takes three, and a save between steps one."""
+    """Counted in steps of the method: a trial takes three, and a save between steps is one."""
     problem, times = js.problems.complex_ode(), np.arange(1.0, 101.0)
     keywords: dict[str, Any] = {
         "save_at": times,
@@ -67,7 +67,7 @@ def work_saved(method: str) -> Row:
         return next(k for k in range(len(errors)) if (errors[k : k + 3] <= 1e-6).all())
 
     sol = problem.solve(method=method, subsolver="rk3", rtol=rtols[first_within(errors[method])])
-    ours = int(3 * (sol.steps + sol.rejected)) + len(times) - 1
+    ours = 3 * (int(sol.steps + sol.rejected) + len(times) - 1)
     steps = fixed.steps[method][first_within(fixed.errors[method])]
     detail = f"{steps} against {ours} steps' worth, {sol.rejected} rejected"
     return Row(

@@ -54,16 +54,18 @@ def survey(flows: Flows, y0: PyTree, reads_time: bool) -> tuple[jax.Array, Sizes
     return rate, [jnp.maximum(x, 1e-10 * jnp.minimum(top, 1)) for x in sizes]
 
 
-def tangent_sizes(flows: Flows, y0: PyTree, reads_time: bool, rate: Any) -> Sizes:
-    """Under `jax.jvp`, the size that each component of the tangent should reach."""
+def tangent_sizes(flows: Flows, y0: PyTree, reads_time: bool, rate: Any) -> tuple[Sizes, Any]:
+    """Under `jax.jvp`, the sizes that the tangent should reach, and whether the state moves."""
     reach, states = 1 / (short_time(real_dtype(y0)) * rate), _each(len(flows), jax.tree.leaves(y0))
 
-    def look(sizes: Sizes, s: Any) -> tuple[Sizes, None]:
-        changes = tangent_value(_changes(flows, s, states, y0))
-        return larger(sizes, [reach * x for x in _sizes(changes)]), None
+    def look(sizes: Sizes, s: Any) -> tuple[Sizes, jax.Array]:
+        changes = _changes(flows, s, states, y0)
+        sizes = larger(sizes, [reach * x for x in _sizes(tangent_value(changes))])
+        return sizes, largest(_sizes(changes)) > 0
 
     own = vary_like(sizes_of(tangent_value(y0)), y0)
-    return jax.lax.scan(look, own, _times(real_dtype(y0), _SAMPLES, reads_time))[0]
+    sizes, moves = jax.lax.scan(look, own, _times(real_dtype(y0), _SAMPLES, reads_time))
+    return sizes, moves.any()
 
 
 def _probe(flows: Flows, start: PyTree, reads_time: bool) -> tuple[Sizes, Sizes, Any]:

@@ -28,8 +28,8 @@ class Field(Operator):
     """The term `f(t, y, args)`, advanced by `substeps` steps of its own `subsolver`.
 
     `subsolver` is a name, a `Tableau` or a Diffrax solver, and defaults to that of the solve.
-    With `rtol` (and `atol`), a Diffrax solver chooses its own steps. `analytic=True` skips the
-    check that complex methods make.
+    With `rtol`, a Diffrax solver chooses its own steps, and `atol` follows a small state unless it
+    is given. `analytic=True` skips the check that complex methods make.
 
     >>> decay = js.Field(lambda t, y, args: -y, subsolver="rk4", substeps=50)
     >>> print(f"{js.solve([decay], (0, 1), 1.0, steps=1).y:.8f}")

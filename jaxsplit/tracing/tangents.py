@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
 from .dataflow import primitives
-from .derivatives import hoisted
+from .derivatives import frozen, hoisted
 from .traced import Traced
 from .trees import PyTree, is_inexact, up_to
 
@@ -23,14 +23,18 @@ def push_forward(function: Callable[..., Any], inputs: Any, tangents: Any) -> tu
     return result, tangent
 
 
-@jax.custom_jvp
 def tangent_value(tree: PyTree) -> PyTree:
-    """Under `jax.jvp`, the tangent of `tree` as a value. Reverse mode must never reach this."""
+    """Under `jax.jvp`, the tangent of `tree` as a constant. Reverse mode must never reach this."""
+    return frozen(_tangent(tree))
+
+
+@jax.custom_jvp
+def _tangent(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
-@tangent_value.defjvp
-def _tangent_value_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+@_tangent.defjvp
+def _tangent_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     return tangents[0], jax.tree.map(jnp.zeros_like, tangents[0])
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm
 from scipy.special import erf
 
 import jaxsplit as js
@@ -176,6 +177,39 @@ def test_the_derivative_at_an_unstable_rest_through_a_custom_rule():
         return jnp.append(sol.ys, sol.y)
 
     np.testing.assert_allclose(jax.jacrev(results)(0.0), np.exp([3, 10]), rtol=1e-7)
+
+
+@once
+@pytest.mark.parametrize("unit", [1.0, 1j])
+def test_the_derivative_of_a_grid_at_rest(unit):
+    x, k = np.arange(32) / 32, 2 * np.pi * np.fft.fftfreq(32, 1 / 32)
+    symbol, potential = -1e-3 * unit * k**2, 2 * unit * np.cos(2 * np.pi * x)
+    problem = js.Problem([js.Fourier(symbol), lambda t, y, args: potential * y], (0, 2), None)
+    found = jax.jacfwd(lambda y0: problem.solve(y0=unit * y0, rtol=1e-7).y)(np.zeros(32))
+    matrix = np.fft.ifft(symbol[:, None] * np.fft.fft(np.eye(32), axis=0), axis=0)
+    exact = unit * expm(2 * (matrix + np.diag(potential)))
+    assert gap(found, exact) < 1e-6 * abs(exact).max()
+
+
+@once
+def test_an_entry_with_no_derivative_leaves_the_others_controlled():
+    def roots(t, y, args):  # Neither root has a derivative at the start.
+        return -jnp.stack([t**0.5 * y[0] ** 2, y[1] ** 0.5])
+
+    def end(y0):
+        operators = [lambda t, y, args: y, roots]
+        return js.solve(operators, (0, 10), y0, rtol=1e-8, max_steps=2048).y[0]
+
+    assert jax.grad(end)(np.zeros(2))[0] == pytest.approx(np.exp(10), rel=1e-7)
+
+
+@once
+def test_a_second_derivative_where_the_first_is_at_rest():
+    def end(a):
+        operators = [lambda t, y, a: y, lambda t, y, a: a * a - y * y]
+        return js.solve(operators, (0, 10), 0.0, args=a, rtol=1e-8).y
+
+    assert jax.jacfwd(jax.jacfwd(end))(0.0) == pytest.approx(2 * np.expm1(10), rel=1e-6)
 
 
 @once

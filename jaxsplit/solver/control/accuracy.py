@@ -42,10 +42,11 @@ class Accuracy:
         self.first_scales = Scales(sizes, jnp.zeros_like(self.rate))
 
     def with_tangent(self, splitting: Splitting, scales: Scales, y0: PyTree) -> Scales:
-        """The first scales of a solve that runs under `jax.jvp`."""
-        sizes = tangent_sizes(self._flows(splitting, self.args, y0), y0, self.reads_time, self.rate)
+        """The first scales under `jax.jvp`. The tangent's is 0 if it and the state are at rest."""
+        flows = self._flows(splitting, self.args, y0)
+        sizes, moves = tangent_sizes(flows, y0, self.reads_time, self.rate)
         tangent = _multiple(sizes, scales.sizes)
-        return scales._replace(tangent=jnp.where(tangent > 0, tangent, 1))
+        return scales._replace(tangent=jnp.where((tangent == 0) & moves, 1, tangent))
 
     def judge(
         self, scales: Scales, values: Any, tangents: Any, shortest: jax.Array, fast: jax.Array
@@ -65,10 +66,10 @@ class Accuracy:
         atol = self.atol or above_rounding(default, values[1], self.transforms)
         ratio, tangent = error_ratio(values, self.rtol, atol), scales.tangent
         if tangents is not None:
+            tangents = _where_finite(tangents)
             atol = above_rounding([tangent * x for x in default], tangents[1], self.transforms)
             own = error_ratio(tangents, self.rtol, atol) / _TANGENT_SLACK
-            # No step mends a derivative that is not finite, and that is loud by itself.
-            ratio = jnp.maximum(ratio, jnp.where(jnp.isfinite(own) & ~shortest, own, 0))
+            ratio = jnp.maximum(ratio, jnp.where(shortest, 0, own))
             tangent = jnp.maximum(tangent, _multiple(sizes_of(tangents[2]), scales.sizes))
         ratio = jnp.where(fast, ratio / _FAST_SLACK, ratio)
         return ratio, Scales(larger(scales.sizes, sizes_of(values[2])), tangent)
@@ -81,3 +82,9 @@ class Accuracy:
 
 def _multiple(sizes: Sizes, of: Sizes) -> jax.Array:
     return largest([a / b for a, b in zip(sizes, of, strict=True)])
+
+
+def _where_finite(step: tuple[PyTree, PyTree, PyTree]) -> Any:
+    """No step mends an entry of a derivative that is not finite, and that is loud by itself."""
+    finite = jax.tree.map(lambda error, _, end: jnp.isfinite(error) & jnp.isfinite(end), *step)
+    return tuple(jax.tree.map(lambda ok, x: jnp.where(ok, x, 0), finite, part) for part in step)

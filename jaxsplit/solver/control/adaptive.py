@@ -190,7 +190,7 @@ class Adaptive(Controller):
             s, own = select(started, (detour.pace.s, detour.y), detour.behind)
             pace, y = select(aside, (detour.pace._replace(s=s), own), (pace, y))
             goal = jnp.where(aside, frozen(take(times.fractions, j)), 1)
-        most = self.accuracy.max_ds
+        pace, most = frozen(pace), self.accuracy.max_ds
         arrives = goal - pace.s <= jnp.minimum(1.01 * pace.ds, most)
         end = jnp.where(arrives, goal, pace.s + jnp.minimum(pace.ds, most))
         ds = end - pace.s  # Rounded as s is, so that the steps add up to the span.
@@ -221,11 +221,10 @@ class Adaptive(Controller):
         t = self.step_start(self._time(trial.pace.s), trial.h)
         y, status, error = self.estimator(t, trial.h, trial.y, prepared)
         y, status = with_code(y, status)
-        values = error, trial.y, y
-        tangents = tangent_value(values) if with_tangent else None
+        tangents = tangent_value((error, trial.y, y)) if with_tangent else None
         shortest = trial.ds < 2**16 * self._resolution(trial.pace.s)
         ratio, scales = self.accuracy.judge(
-            control.scales, frozen(values), tangents, shortest, trial.fast
+            *frozen((control.scales, (error, trial.y, y))), tangents, shortest, trial.fast
         )
 
         onward = ~trial.aside & ~trial.audit

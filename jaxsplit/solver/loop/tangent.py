@@ -15,7 +15,7 @@ import numpy as np
 
 from ...tracing.derivatives import frozen
 from ...tracing.tangents import push_forward
-from ...tracing.trees import PyTree, is_complex, is_inexact
+from ...tracing.trees import PyTree, is_complex, is_inexact, select
 from ..control.controller import State
 from .loops import Carry, ControllerCalls
 
@@ -42,6 +42,9 @@ def with_tangent(
         )
         return calls._replace(tangent_step=None), carry
     control = carry.state.control._replace(scales=started.control.scales)
+    # If the first derivative is at rest too, a higher one still follows the linearised equation.
+    any_change = _direction(state.y, jax.tree.map(lambda _: True, state.y), jnp.zeros_like)
+    tangent = tangent._replace(y=select(control.scales.tangent == 0, any_change, tangent.y))
     plain: Any = (call and jax.tree_util.Partial(_beside, call) for call in calls)
     return (
         ControllerCalls(*plain)._replace(tangent_step=step),
