@@ -4,6 +4,9 @@ Diffrax wants real times and states. So a flow over h is solved as dy/ds = h f(t
 from 0 to 1, with each complex array held as its real and imaginary parts.
 """
 
+import contextlib
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import diffrax
@@ -12,14 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from jax.flatten_util import ravel_pytree
 
-from ..tracing.derivatives import frozen
+from ..tracing.derivatives import differentiated_as, frozen, hoisted, with_infinite_derivative
 from ..tracing.fingerprint import as_key
+from ..tracing.tangents import unless_reverse_only
 from ..tracing.transforms import double_precision, is_traced
 from ..tracing.trees import PyTree, from_real_parts, real_dtype, real_parts, scale
+from .root_finders import Newton, VeryChord
 from .runge_kutta import VectorField
-from .sizes import largest, scattered, sizes_of
+from .sizes import TANGENT_SLACK, largest, sizes_of
+from .variation import largest_in_flow, with_variation
 
 _MOST_STEPS = 4096
 _orders: dict[Any, float] = {}
@@ -78,7 +83,7 @@ def flow(
         return real_parts(jax.tree.map(lambda x: scale(h, x), value))
 
     integrate: Any = _adaptive_steps if tols else _equal_steps
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with _lenient():
         parts, ok = integrate(slope, solver, real_parts(y), substeps, *tols)
     return from_real_parts(parts, y), ok
 
@@ -99,24 +104,54 @@ def _equal_steps(slope: Any, solver: Any, y: PyTree, substeps: int) -> tuple[PyT
 def _adaptive_steps(
     slope: Any, solver: Any, y: PyTree, substeps: int, rtol: float, atol: Any
 ) -> tuple[PyTree, jax.Array]:
+    """Under a derivative, a variation of the state sets the steps too."""
     if atol is None:  # It follows a small state, and one that is about to leave 0.
-        changes = jax.lax.map(
-            lambda s: slope(s, y, None), np.linspace(0, 1, 3, dtype=real_dtype(y))
-        )
-        size = frozen(jnp.maximum(largest(sizes_of(y)), 1e-6 * largest(sizes_of(changes))))
+        change = largest_in_flow(lambda s: slope(s, y, None), real_dtype(y))
+        size = frozen(jnp.maximum(largest(sizes_of(y)), 1e-6 * change))
         atol = 1e-3 * rtol * jnp.where(size > 0, jnp.minimum(size, 1), 1)
-    solution = diffrax.diffeqsolve(
-        _term(solver, slope),
-        solver,
-        *(np.asarray(s, real_dtype(y)) for s in (0, 1, 1 / substeps)),
-        y0=y,
-        stepsize_controller=diffrax.PIDController(rtol, atol),
-        adjoint=diffrax.DirectAdjoint(),  # The one that serves both forward and reverse mode.
-        max_steps=_MOST_STEPS,
-        throw=False,
-    )
+    arrays, static = eqx.partition(_for_adaptive_steps(solver), eqx.is_array)
+
+    def fast(slope: Any, y: PyTree, arrays: Any, *tols: Any, **options: Any) -> Any:
+        controller = diffrax.PIDController(*tols, **options)
+        return _diffeqsolve(slope, eqx.combine(arrays, static), y, substeps, controller)
+
+    def slow(moving: Any, slope: Any, y: PyTree, arrays: Any, rtol: Any, atol: Any) -> Any:
+        size = frozen(jnp.where(atol > 0, 1e3 * atol / rtol, 1))
+        with _lenient():
+            if not (pair := unless_reverse_only(lambda: with_variation(slope, y, moving[0], size))):
+                return fast(slope, y, arrays, rtol, atol)
+        (end, _), ok = fast(*pair, arrays, rtol, atol, norm=_norm_of_pair)
+        # The solve may take its status from the plain flow, so the derivative has to tell.
+        return with_infinite_derivative(end, ~ok, (slope, y)), ok
+
+    slope = hoisted(slope, np.zeros((), real_dtype(y)), y, None)
+    return differentiated_as(fast, slow)(slope, y, arrays, rtol, atol)
+
+
+def _diffeqsolve(slope: Any, solver: Any, y: PyTree, substeps: int, controller: Any) -> Any:
+    with _lenient():
+        solution = diffrax.diffeqsolve(
+            _term(solver, lambda s, y, args: slope(s, y, args)),
+            solver,
+            *(np.asarray(s, real_dtype(y)) for s in (0, 1, 1 / substeps)),
+            y0=y,
+            stepsize_controller=controller,
+            adjoint=diffrax.DirectAdjoint(),  # The one that serves both forward and reverse mode.
+            max_steps=_MOST_STEPS,
+            throw=False,
+        )
     end = jax.tree.map(lambda x: x[0], solution.ys)
     return end, solution.result == diffrax.RESULTS.successful
+
+
+def _norm_of_pair(pair: tuple[PyTree, PyTree]) -> jax.Array:
+    return jnp.maximum(optimistix.rms_norm(pair[0]), optimistix.rms_norm(pair[1]) / TANGENT_SLACK)
+
+
+@contextlib.contextmanager
+def _lenient() -> Iterator[None]:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def _unwrapped(solver: Any) -> Any:
@@ -149,28 +184,15 @@ def _for_step(solver: Any, y: PyTree) -> Any:
     if implicit and not isinstance(solver.root_finder.rtol, int | float | jax.Array):
         # Newton's error is about the square of its last change, so this reaches rounding.
         rtol = float(np.finfo(real_dtype(y)).eps) ** 0.6
-        newton = _Newton(rtol, rtol, start=frozen(y))
+        newton = Newton(rtol, rtol, start=frozen(y))
         solver = eqx.tree_at(lambda s: (s.root_finder, s.root_find_max_steps), solver, (newton, 50))
     return solver
 
 
-class _Newton(optimistix.Newton):
-    """Stops on small changes, because the residual of a stiff term never gets small.
-
-    Each entry goes by its own size, so that a large one hides no other. One that is what remains
-    of large terms cannot settle, and stops when its residual is within their rounding.
-    """
-
-    start: PyTree = None  # The state that the unknown is a change of.
-
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        (unknown, unravel), change = ravel_pytree(y), abs(ravel_pytree(state.diff)[0])
-        size = abs(unknown) + abs(ravel_pytree(self.start)[0])
-        jitter = float(np.finfo(real_dtype(y)).eps) ** 0.8 * size
-        jitter *= scattered(size, jnp.asarray(state.step + 1, size.dtype))
-        residual, moved = jax.lax.map(
-            lambda x: ravel_pytree(fn(unravel(x), args)[0])[0],
-            jnp.stack([unknown, unknown + jitter]),
-        )
-        settled = (change <= self.rtol * size) | (abs(residual) <= abs(moved - residual))
-        return (settled & (change <= self.rtol * size.max())).all(), state.result
+def _for_adaptive_steps(solver: Any) -> Any:
+    if _wraps(solver):
+        return eqx.tree_at(lambda s: s.solver, solver, _for_adaptive_steps(solver.solver))
+    if type(finder := getattr(solver, "root_finder", None)) is not diffrax.VeryChord:
+        return solver
+    fields = {field.name: getattr(finder, field.name) for field in dataclasses.fields(finder)}
+    return eqx.tree_at(lambda s: s.root_finder, solver, VeryChord(**fields))

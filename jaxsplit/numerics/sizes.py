@@ -16,6 +16,8 @@ from ..tracing.trees import PyTree, real_dtype
 
 Sizes = list[jax.Array]
 
+# A derivative may err this many times more. So where the state moves, it seldom changes the steps.
+TANGENT_SLACK = 10
 _GRID = 16  # A longer axis is that of a grid.
 _PEAK = 16  # No entry of a grid errs by more than so many times its tolerance.
 

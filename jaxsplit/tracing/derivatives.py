@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import ad, batching
 
-from .transforms import identity_primitive, varies_like
+from .transforms import identity_primitive, is_traced, varies_like
 from .trees import PyTree, is_inexact, real_dtype
 
 
@@ -60,7 +60,8 @@ def with_derivative_of(value: PyTree, source: PyTree) -> PyTree:
 
 def with_infinite_derivative(tree: PyTree, where: jax.Array, source: PyTree) -> PyTree:
     """`tree`, whose rows `where` have an infinite derivative by all that `source` depends on."""
-    link = sum(x.real.sum().astype(real_dtype(source)) for x in jax.tree.leaves(source))
+    arrays = [x for x in jax.tree.leaves(source) if is_traced(x) and is_inexact(x)]
+    link = sum(x.real.sum().astype(real_dtype(arrays)) for x in arrays)
 
     def leaf(x: jax.Array) -> jax.Array:
         if not is_inexact(x):

@@ -1,6 +1,7 @@
 """Forward mode for the solver's own use, also through code that has a reverse rule only."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax.tree_util import Partial
 from .dataflow import primitives
 from .derivatives import frozen, hoisted
 from .traced import Traced
-from .trees import PyTree, is_inexact, up_to
+from .trees import PyTree, is_complex, is_inexact, up_to
 
 
 def push_forward(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:
@@ -38,16 +39,51 @@ def _tangent_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     return tangents[0], jax.tree.map(jnp.zeros_like, tangents[0])
 
 
+def unless_reverse_only(compute: Callable[[], Any]) -> Any:
+    """`compute()`, which takes a forward derivative. If it cannot, a warning and None."""
+    try:
+        return compute()
+    except (TypeError, ValueError, NotImplementedError) as error:
+        warnings.warn(
+            "Adaptive steps cannot control the error of this derivative, because an operator has "
+            f"no forward derivative ({error}). Check it with a smaller max_dt, or use fixed steps.",
+            stacklevel=2,
+        )
+        return None
+
+
+def generic_direction(tree: PyTree, moving: PyTree = None) -> PyTree:
+    """A tangent for each leaf, or None for one that `moving` flags false."""
+    leaves, structure = jax.tree.flatten(tree)
+    flags = [True] * len(leaves) if moving is None else jax.tree.leaves(moving)
+    rows = enumerate(zip(leaves, flags, strict=True))
+    return jax.tree.unflatten(
+        structure, [_smooth(x, k) if moves else None for k, (x, moves) in rows]
+    )
+
+
+def _smooth(x: jax.Array, seed: int) -> jax.Array:
+    """A change of each entry, smooth along each axis. Noise would need steps for every mode."""
+    chance, dtype = np.random.default_rng(seed), x.real.dtype
+    change = jnp.maximum(jnp.abs(x).max(initial=0), 1) * float(chance.uniform(0.5, 1))
+    change = jnp.broadcast_to(change.astype(dtype), x.shape)
+    for axis, length in enumerate(x.shape):
+        angle = 2 * np.pi * (np.arange(length) / length + chance.uniform())
+        wave = np.exp(0.5 * np.cos(angle) - 0.5).astype(dtype)
+        change *= wave.reshape([-1 if k == axis else 1 for k in range(x.ndim)])
+    return jax.lax.complex(change, 0.6 * change) if is_complex(x) else change
+
+
 def with_forward_rules(tree: PyTree) -> PyTree:
     """`tree`, whose `Traced` functions have a forward derivative even if they use `custom_vjp`."""
 
     def leaf(x: Any) -> Any:
-        return Partial(_with_forward_rule, x) if isinstance(x, Traced) and x.key.has_rules else x
+        return Partial(with_forward_rule, x) if isinstance(x, Traced) and x.key.has_rules else x
 
     return jax.tree.map(leaf, tree, is_leaf=lambda x: isinstance(x, Traced))
 
 
-def _with_forward_rule(function: Traced, *inputs: PyTree) -> PyTree:
+def with_forward_rule(function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
     call = hoisted(lambda: function(*inputs))
     reverse_only = "custom_vjp_call" in primitives(jax.make_jaxpr(lambda: call())().jaxpr)
     return _by_transposing(call) if reverse_only else call()

@@ -1,4 +1,5 @@
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -36,6 +37,43 @@ def test_the_tolerance_of_a_sub_solver_follows_a_small_state():
     spin = js.Field(lambda t, y, args: jnp.stack([y[1], -y[0]]), diffrax.Tsit5(), rtol=1e-8)
     y = js.solve([spin], (0, 20), np.array([1e-12, 0]), steps=1).y
     assert y[0] / 1e-12 == pytest.approx(np.cos(20), abs=1e-6)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_sub_solver_controls_the_derivative_of_a_state_at_rest(mode):
+    def field(t, y, a):
+        return a[0] * y * (1 - y) + 1e-12 * a[1] * jnp.cos(5 * t)
+
+    def end(y0, rate, size):
+        operator = js.Field(field, diffrax.Tsit5(), rtol=1e-8)
+        return js.solve([operator], (0, 10), y0, args=(rate, size), steps=1).y
+
+    slopes = jax.jit(mode(end, (0, 2)))
+    assert slopes(0.0, 1.0, 0.0)[0] == pytest.approx(np.exp(10), rel=1e-6)
+    assert slopes(0.0, 0.0, 0.0)[1] / 1e-12 == pytest.approx(np.sin(50) / 5, rel=1e-5)
+
+
+def test_a_derivative_that_a_sub_solver_cannot_reach_is_not_finite():
+    def end(y0, rate):
+        spin = js.Field(lambda t, y, k: k * jnp.stack([y[1], -y[0]]), diffrax.Heun(), rtol=1e-6)
+        return js.solve([spin], (0, 1), y0, args=rate, steps=1).y
+
+    slope = jax.jit(jax.jacfwd(end))
+    assert slope(np.zeros(2), 1.0)[0, 0] == pytest.approx(np.cos(1), rel=1e-4)
+    assert not np.isfinite(slope(np.zeros(2), 1e3)).any()
+
+
+@pytest.mark.standard_promotion
+def test_the_derivative_of_a_stiff_sub_solver_passes_its_failed_trials():
+    def exchange(t, y, args):
+        return 1e4 * (y[0] ** 2 - y[1]) * jnp.array([-1, 1])
+
+    def end(u):
+        reaction = js.Field(exchange, diffrax.Kvaerno5(), rtol=1e-8)
+        return js.solve([reaction], (0, 0.1), jnp.array([u, 1]), steps=1).y[0]
+
+    # It ends where x + x^2 = u + 1.
+    assert jax.jacfwd(end)(1.05) == pytest.approx((1 + 4 * 2.05) ** -0.5, rel=1e-6)
 
 
 @pytest.mark.parametrize(

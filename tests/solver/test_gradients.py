@@ -189,3 +189,10 @@ def test_the_gradient_of_a_failed_solve_is_not_silently_zero():
 
     for mode in (jax.jacfwd, jax.jacrev):
         assert np.isfinite(mode(results)(1.0)).tolist() == [True, False, False]
+
+
+def test_nor_is_that_of_a_solve_that_fails_at_once():
+    def end(a):
+        return js.solve([lambda t, y, a: jnp.log(-a * y)], (0, 1), 1.0, args=a, steps=4).y
+
+    assert not np.isfinite([jax.jacfwd(end)(1.0), jax.jacrev(end)(1.0)]).any()

@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ...numerics.sizes import Sizes, above_rounding, error_ratio, larger, largest, sizes_of
+from ...numerics.sizes import (
+    TANGENT_SLACK,
+    Sizes,
+    above_rounding,
+    error_ratio,
+    larger,
+    largest,
+    sizes_of,
+)
 from ...numerics.survey import Flows, short_time, survey, tangent_sizes
 from ...tracing.derivatives import frozen
 from ...tracing.structure import reads_first_input, transform_shapes
@@ -13,8 +21,6 @@ from ...tracing.trees import PyTree
 from ..step.splitting import Splitting
 from ..times.tolerance import Tolerance
 
-# A derivative may err this many times more. So where the state moves, it seldom changes the steps.
-_TANGENT_SLACK = 10
 _FAST_SLACK = 5
 
 
@@ -68,7 +74,7 @@ class Accuracy:
         if tangents is not None:
             tangents = _where_finite(tangents)
             atol = above_rounding([tangent * x for x in default], tangents[1], self.transforms)
-            own = error_ratio(tangents, self.rtol, atol) / _TANGENT_SLACK
+            own = error_ratio(tangents, self.rtol, atol) / TANGENT_SLACK
             ratio = jnp.maximum(ratio, jnp.where(shortest, 0, own))
             tangent = jnp.maximum(tangent, _multiple(sizes_of(tangents[2]), scales.sizes))
         ratio = jnp.where(fast, ratio / _FAST_SLACK, ratio)

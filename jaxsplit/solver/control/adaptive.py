@@ -223,9 +223,8 @@ class Adaptive(Controller):
         y, status = with_code(y, status)
         tangents = tangent_value((error, trial.y, y)) if with_tangent else None
         shortest = trial.ds < 2**16 * self._resolution(trial.pace.s)
-        ratio, scales = self.accuracy.judge(
-            *frozen((control.scales, (error, trial.y, y))), tangents, shortest, trial.fast
-        )
+        scales, values = frozen((control.scales, (error, trial.y, y)))
+        ratio, scales = self.accuracy.judge(scales, values, tangents, shortest, trial.fast)
 
         onward = ~trial.aside & ~trial.audit
         sound = status == 0

@@ -99,10 +99,10 @@ class Integration:
         y, (ts, ys) = select(ok, state.y, nan_like(state.y)), carry.saved or (None, None)
         if options.transformed and not options.in_sweep:
             # A gradient that uses what a lone failed solve lost must not be silently zero.
-            failed = ~any_lane(ok)
-            y = with_infinite_derivative(y, failed, state.y)
+            failed, source = ~any_lane(ok), (state.y, self.plan)
+            y = with_infinite_derivative(y, failed, source)
             if ts is not None:
-                ys = with_infinite_derivative(ys, failed & jnp.isnan(ts), state.y)
+                ys = with_infinite_derivative(ys, failed & jnp.isnan(ts), source)
         ts = ts if times is None else times
         return Solution(y, t, ys, ts, state.steps, jnp.asarray(rejected), ok, state.status)
 
