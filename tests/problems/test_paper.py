@@ -30,6 +30,7 @@ ODE = {
     "pp3-4a": [2.020576e-06, 1.027595e-07, 1.284195e-08],
 }
 TIMES = np.arange(1.0, 101.0)
+QUICK = {"timing": False, "schedule": "sequential"}  # A parallel sweep compiles each phase.
 
 
 @functools.cache
@@ -44,7 +45,7 @@ def ode_solution():
 @pytest.mark.parametrize(("dtype", "errors", "order"), [(complex, ADR, 3), (float, ADR_REAL, 4)])
 def test_adr(dtype, errors, order, tuning):
     problem = js.problems.adr()
-    keywords = {"y0": problem.y0.astype(dtype), "subsolver": "rk4", "timing": False}
+    keywords = {"y0": problem.y0.astype(dtype), "subsolver": "rk4", **QUICK}
     study = js.convergence(problem, list(errors), steps=[50, 100, 200, 400, 800], **keywords)
     for name, expected in errors.items():
         np.testing.assert_allclose(study.errors[name], expected, rtol=1e-3)
@@ -53,7 +54,7 @@ def test_adr(dtype, errors, order, tuning):
 
 
 def test_complex_ode(tuning):
-    keywords = {"subsolver": "rk3", "save_at": TIMES, "norm": "mrms", "timing": False}
+    keywords = {"subsolver": "rk3", "save_at": TIMES, "norm": "mrms", **QUICK}
     study = js.convergence(
         js.problems.complex_ode(), list(ODE), steps=[6400, 12800, 25600], **keywords
     )

@@ -11,13 +11,17 @@ def root(t, y, args):
     return -jnp.sqrt(y)
 
 
-@pytest.mark.parametrize("method", ["strang", "clt2", "cstrang3", "symmetric-conjugate-4-s3"])
-def test_the_error_follows_the_tolerance_at_saves(method):
+@pytest.mark.parametrize(
+    ("method", "order"),
+    [("strang", 2), ("clt2", 2), ("cstrang3", 4), ("symmetric-conjugate-4-s3", 4)],
+)
+def test_the_error_follows_the_tolerance_at_saves(method, order):
     times = np.array([0, 0.1, 3.3, 3.31, 10])
     problem = js.Problem(FORCED.operators, (0, 10), 0.0)
     for rtol in (1e-3, 1e-6, 1e-9):
         sol = problem.solve(method=method, rtol=rtol, save_at=times, max_dt=10)
-        assert 1e-4 < gap(sol.ys, forced_solution(times)) / rtol < 1 and sol.t == 10
+        assert gap(sol.ys, forced_solution(times)) < 0.2 * rtol and sol.t == 10
+        assert sol.steps < {2: 10, 4: 6}[order] * rtol ** (-1 / (order + 1))
     assert gap(sol.y, problem.solve(method=method, rtol=rtol, max_dt=10).y) < 1e-13
 
 

@@ -84,7 +84,7 @@ def test_a_fit_ends_at_the_minimum(keywords):
     assert result.converged and result.args["a"] / keywords.get("unit", 1) == pytest.approx(2, 1e-4)
     start = keywords["y0"] * np.exp(-keywords.get("start", 1) * TIMES)
     expected = np.mean((start - keywords["y0"] * np.exp(-2 * TIMES)) ** 2)
-    assert result.history[0] == pytest.approx(expected, rel=1e-4, abs=1e-12 * keywords["y0"] ** 2)
+    assert result.history[0] == pytest.approx(expected, rel=1e-4, abs=1e-12 * float(keywords["y0"]) ** 2)
 
 
 @pytest.mark.quick_compile
