@@ -94,7 +94,7 @@ def test_refused(f):
         lambda t, y, a: jnp.linalg.solve(2 * jnp.eye(4) + jnp.outer(y, X), y),
         lambda t, y, a: jax.lax.fori_loop(0, 2, lambda k, z: 0.5 * z * y + 1.0, y),
         lambda t, y, a: eqx.error_if(y, jnp.isnan(y).any(), "NaN"),
-        lambda t, y, a: BCOO.fromdense(np.eye(4), nse=4) @ jnp.cumprod(jnp.sinc(y)),
+        lambda t, y, a: BCOO.fromdense(np.eye(4), nse=4) @ jnp.cumprod(jnp.sin(y)),
         js.Field(lambda t, y, a: y.conj().conj(), analytic=True),
     ],
 )

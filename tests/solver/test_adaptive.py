@@ -21,7 +21,7 @@ def test_the_error_follows_the_tolerance_at_saves(method, order):
     for rtol in (1e-3, 1e-6, 1e-9):
         sol = problem.solve(method=method, rtol=rtol, save_at=times, max_dt=10)
         assert gap(sol.ys, forced_solution(times)) < 0.2 * rtol and sol.t == 10
-        assert sol.steps < {2: 10, 4: 6}[order] * rtol ** (-1 / (order + 1))
+        assert int(sol.steps) < {2: 10, 4: 6}[order] * rtol ** (-1 / (order + 1))
     assert gap(sol.y, problem.solve(method=method, rtol=rtol, max_dt=10).y) < 1e-13
 
 
