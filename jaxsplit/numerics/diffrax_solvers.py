@@ -108,7 +108,11 @@ def _adaptive_steps(
     if atol is None:  # It follows a small state, and one that is about to leave 0.
         change = largest_in_flow(lambda s: slope(s, y, None), real_dtype(y))
         size = frozen(jnp.maximum(largest(sizes_of(y)), 1e-6 * change))
-        atol = 1e-3 * rtol * jnp.where(size > 0, jnp.minimum(size, 1), 1)
+        atol = (
+            1e-3
+            * rtol
+            * jnp.where(size > 0, jnp.clip(size, jnp.finfo(size.dtype).tiny ** 0.5, 1), 1)
+        )
     arrays, static = eqx.partition(_for_adaptive_steps(solver), eqx.is_array)
 
     def fast(slope: Any, y: PyTree, arrays: Any, *tols: Any, **options: Any) -> Any:

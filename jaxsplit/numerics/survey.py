@@ -13,7 +13,7 @@ import numpy as np
 
 from ..tracing.tangents import tangent_value
 from ..tracing.transforms import vary_like
-from ..tracing.trees import PyTree, real_dtype, scale
+from ..tracing.trees import PyTree, real_dtype, scale, select
 from .sizes import Sizes, completed, larger, largest, scattered, sizes_of
 
 Arrays = list[jax.Array]  # One for each leaf of the state.
@@ -23,12 +23,21 @@ _SAMPLES = 128  # Of the times, if operators read them. That is finer than the d
 _JITTERS = 3  # Repeats of the start, to see how much of a change is rounding.
 _NUDGE = 1e-2  # The relative perturbation whose growth gives a rate.
 _POWERS = 4
+_LINKS = 16  # The longest chain of components along which a size is handed on.
 
 
 class _Probe(NamedTuple):
-    s: Any
+    s: Any  # Negative for the time of the largest change so far.
     jitter: Any  # Nonzero to move the state by some rounding errors, in a pattern of this seed.
-    power: Any  # From 0, the iterations of the power method. -1 for any other probe.
+    power: Any  # From 0, the iterations of the power method, and then links. -1 for any other.
+
+
+class _Found(NamedTuple):
+    moved: Sizes  # The largest change.
+    spread: Sizes  # Its spread under jitter.
+    linked: Sizes  # What a component takes from those that drive it, if it has far less.
+    growth: Any  # The spectral radius of the Jacobian of a change.
+    busiest: Any  # The time of the largest change.
 
 
 def short_time(dtype: Any) -> float:
@@ -37,75 +46,109 @@ def short_time(dtype: Any) -> float:
 
 def survey(flows: Flows, y0: PyTree, reads_time: bool) -> tuple[jax.Array, Sizes]:
     """The fastest rate of any operator, and the size that each component should reach."""
-    short, own = short_time(real_dtype(y0)), sizes_of(y0)
-    moved, spread, growth = _probe(flows, y0, reads_time)
+    found = _probe(flows, y0, reads_time)
+    rate, sizes = _rate_and_sizes(found, jax.tree.leaves(y0))
+    moving = [jnp.where(x > 0, size, 0) for x, size in zip(found.moved, sizes, strict=True)]
+    top, tiny = jnp.minimum(largest(moving), 1), float(jnp.finfo(rate.dtype).tiny) ** 0.5
+    # Far below what moves, the expected size of a component that starts at 0 may be rounding.
+    floors = [jnp.where(x > 0, tiny * top, 1e-10 * top) for x in sizes_of(y0)]
+    return rate, larger(completed(sizes), floors)
+
+
+def _rate_and_sizes(found: _Found, y0: Arrays) -> tuple[jax.Array, Sizes]:
+    short, own, growth = short_time(real_dtype(y0)), sizes_of(y0), found.growth
     # If even so short a flow loses the nudge, there is no telling how fast it is.
     rate = jnp.where(growth < 0.3, growth / short, float(jnp.finfo(growth.dtype).eps) ** -1.25)
     rate = jnp.exp2(jnp.round(jnp.log2(jnp.maximum(rate, 1))))  # Rounding must not move steps.
 
-    top = largest(larger(own, [x / (short * rate) for x in moved]))
+    top = largest(larger(own, [x / (short * rate) for x in found.moved]))
     # A component that is what remains of large terms has their size: one in a fast balance, or on
     # a line of symmetry. The second kind shows in the spread.
     hidden = [
         jnp.where(x > 4 * eps * size, x / eps, 0)
-        for x, size, eps in zip(spread, own, map(_jitter, jax.tree.leaves(y0)), strict=True)
+        for x, size, eps in zip(found.spread, own, map(_jitter, y0), strict=True)
     ]
-    sizes = completed(larger(own, [jnp.minimum(x / short, top) for x in larger(moved, hidden)]))
-    return rate, [jnp.maximum(x, 1e-10 * jnp.minimum(top, 1)) for x in sizes]
+    reached = larger([x / short for x in larger(found.moved, hidden)], found.linked)
+    return rate, larger(own, [jnp.minimum(x, top) for x in reached])
 
 
 def tangent_sizes(flows: Flows, y0: PyTree, reads_time: bool, rate: Any) -> tuple[Sizes, Any]:
-    """Under `jax.jvp`, the sizes that the tangent should reach, and whether the state moves."""
-    reach, states = 1 / (short_time(real_dtype(y0)) * rate), _each(len(flows), jax.tree.leaves(y0))
+    """Under `jax.jvp`, the sizes that the tangent should reach, and whether nothing moves at all.
 
-    def look(sizes: Sizes, s: Any) -> tuple[Sizes, jax.Array]:
-        changes = _changes(flows, s, states, y0)
-        sizes = larger(sizes, [reach * x for x in _sizes(tangent_value(changes))])
-        return sizes, largest(_sizes(changes)) > 0
-
-    own = vary_like(sizes_of(tangent_value(y0)), y0)
-    sizes, moves = jax.lax.scan(look, own, _times(real_dtype(y0), _SAMPLES, reads_time))
-    return sizes, moves.any()
-
-
-def _probe(flows: Flows, start: PyTree, reads_time: bool) -> tuple[Sizes, Sizes, Any]:
-    """The largest change, its spread under jitter, and the spectral radius of its Jacobian.
-
-    The probes are one scan, so that each operator is compiled once.
+    One look is at a rough copy of the state, so that a tangent which cancels has the size of its
+    terms. The last is away from the state, and only tells whether the inputs act anywhere.
     """
-    y0 = jax.tree.leaves(start)
-    own, probes = sizes_of(y0), _probes(real_dtype(y0), reads_time)
+    dtype, leaves = real_dtype(y0), jax.tree.leaves(y0)
+    reach = 1 / (short_time(dtype) * rate)
 
-    def point(probe: _Probe, k: int, nudge: jax.Array, direction: jax.Array) -> jax.Array:
-        y, pattern = y0[k], scattered(y0[k], probe.jitter + 1 + 0.71 * k)
-        jittered = y + scale(jnp.sign(probe.jitter) * _jitter(y), y * pattern)
-        # Nudged states lie between 0 and the top of their component, where operators are defined.
-        sign = jnp.where(y.real < 0, -1, 1).astype(y.dtype)[None]
-        direction = jnp.where(probe.power == 1, pattern[None], direction)
-        nudges = scale(nudge[None], sign + jnp.where(probe.power > 0, direction, 0))
-        return jnp.where(probe.power < 0, jittered[None], (1 - 2 * _NUDGE) * y[None] + nudges)
+    def look(_: None, row: Any) -> tuple[None, tuple[Sizes, Any]]:
+        s, rough, away = row
+        nudged = [x + scale(rough, x * scattered(x, s + 1)) + away.astype(x.dtype) for x in leaves]
+        changes = _changes(flows, s, _each(len(flows), nudged), y0)
+        return None, (_sizes(tangent_value(changes)), largest(_sizes(changes)))
 
-    def run(carry: Any, probe: _Probe) -> tuple[Any, jax.Array]:
-        unmoved, directions, moved, spread = carry
-        nudges = [_NUDGE * x for x in completed(larger(own, [1e3 * x for x in moved]))]
-        points = [point(probe, k, nudges[k], x) for k, x in enumerate(directions)]
-        new = _changes(flows, probe.s, points, start)
+    rows: list[Any] = [(s, 0, 0) for s in _times(dtype, _SAMPLES, reads_time)]
+    rows += [(0, _NUDGE, 0), (0, 0, _NUDGE)]
+    sizes, moves = jax.lax.scan(look, None, tuple(np.array(rows, dtype).T))[1]
+    idle = (largest(sizes) == 0) & (moves[:-2].max() == 0)
+    return larger(sizes_of(tangent_value(y0)), [reach * x[:-1].max(0) for x in sizes]), idle
+
+
+def _probe(flows: Flows, start: PyTree, reads_time: bool) -> _Found:
+    """The probes are one scan, so that each operator is compiled once."""
+    y0, dtype = jax.tree.leaves(start), real_dtype(start)
+    own, short = sizes_of(y0), short_time(dtype)
+
+    def run(carry: Any, probe: _Probe) -> tuple[Any, None]:
+        unmoved, directions, last_growth, found = carry
+        (rate, sizes), is_link = _rate_and_sizes(found, y0), probe.power > _POWERS
+        safe = completed(larger(own, [1e3 * x for x in found.moved]))
+        nudges = [_NUDGE * x for x in select(is_link, larger(safe, sizes), safe)]
+        points = [
+            _point(probe, k, *row) for k, row in enumerate(zip(y0, nudges, directions, strict=True))
+        ]
+        new = _changes(flows, jnp.where(probe.s < 0, found.busiest, probe.s), points, start)
+
         is_base = (probe.jitter == 0) & (probe.power <= 0)
-        unmoved = [jnp.where(is_base, a, b) for a, b in zip(new, unmoved, strict=True)]
+        unmoved = select(is_base, new, unmoved)
         gaps = [a - b for a, b in zip(new, unmoved, strict=True)]
-        sizes = _sizes([jnp.where(is_base, a, b) for a, b in zip(new, gaps, strict=True)])
-        moved = larger(moved, [jnp.where(is_base & (probe.power < 0), x, 0) for x in sizes])
-        spread = larger(spread, [jnp.where(probe.jitter > 0, x, 0) for x in sizes])
-        images = [scale(1 / nudge[None], x) for nudge, x in zip(nudges, gaps, strict=True)]
-        directions, growth = _normalised(images)
-        return (unmoved, directions, moved, spread), growth
+        seen = _sizes(select(is_base, new, gaps))
+        directions, growth = _normalised(
+            [scale(1 / a[None], b) for a, b in zip(nudges, gaps, strict=True)]
+        )
+        # Two powers together, because those of an oscillator alternate with its entries' units.
+        radius = (jnp.sqrt(last_growth) * jnp.sqrt(growth)).max()
+        is_plain = is_base & (probe.power < 0)
+        driven = [2 * x / (_NUDGE * short * rate) for x in seen]
+        driven = [
+            jnp.where(is_link & (a > 100 * b), a, 0) for a, b in zip(driven, sizes, strict=True)
+        ]
+        found = _Found(
+            moved=select(is_plain, larger(found.moved, seen), found.moved),
+            spread=select(probe.jitter > 0, larger(found.spread, seen), found.spread),
+            linked=larger(found.linked, driven),
+            growth=jnp.maximum(found.growth, jnp.where(probe.power == _POWERS, radius, 0)),
+            busiest=jnp.where(
+                is_plain & (largest(seen) > largest(found.moved)), probe.s, found.busiest
+            ),
+        )
+        return (unmoved, directions, growth, found), None
 
-    states, zeros = _each(len(flows), y0), [jnp.zeros_like(x) for x in own]
-    first = vary_like((states, states, zeros, zeros), y0)
-    (*_, moved, spread), growth = jax.lax.scan(run, first, probes)
-    # Two powers together, because those of an oscillator alternate with the units of its entries.
-    last = np.flatnonzero(probes.power == _POWERS)
-    return moved, spread, (jnp.sqrt(growth[last - 1]) * jnp.sqrt(growth[last])).max()
+    states, zeros, zero = _each(len(flows), y0), list(map(jnp.zeros_like, own)), np.zeros((), dtype)
+    first = states, states, np.zeros(len(flows), dtype), _Found(zeros, zeros, zeros, zero, zero)
+    probes = _probes(dtype, reads_time, min(_LINKS, sum(x.size for x in own) - 1))
+    return jax.lax.scan(run, vary_like(first, y0), probes)[0][-1]
+
+
+def _point(probe: _Probe, k: int, y: jax.Array, nudge: jax.Array, direction: jax.Array) -> Any:
+    """Leaf k of the state that each operator is tried on."""
+    pattern = scattered(y, probe.jitter + 1 + 0.71 * k + 0.13 * jnp.maximum(probe.power - 1, 0))
+    jittered = y + scale(jnp.sign(probe.jitter) * _jitter(y), y * pattern)
+    # Nudged states lie between 0 and the top of their component, where operators are defined.
+    sign = jnp.where(y.real < 0, -1, 1).astype(y.dtype)[None]
+    direction = jnp.where((probe.power == 1) | (probe.power > _POWERS), pattern[None], direction)
+    nudges = scale(nudge[None], sign + jnp.where(probe.power > 0, direction, 0))
+    return jnp.where(probe.power < 0, jittered[None], (1 - 2 * _NUDGE) * y[None] + nudges)
 
 
 def _changes(flows: Flows, s: jax.Array, states: Arrays, like: PyTree) -> Arrays:
@@ -119,10 +162,12 @@ def _changes(flows: Flows, s: jax.Array, states: Arrays, like: PyTree) -> Arrays
     return [jnp.stack(new) - old for old, *new in leaves]
 
 
-def _probes(dtype: Any, reads_time: bool) -> _Probe:
+def _probes(dtype: Any, reads_time: bool, links: int) -> _Probe:
     rows = [(0.0, seed, -1) for seed in range(_JITTERS + 1)]
     rows += [(s, 0, -1) for s in _times(dtype, _SAMPLES, reads_time)[1:]]
-    rows += [(s, 0, power) for s in _times(dtype, 3, reads_time) for power in range(_POWERS + 1)]
+    times = [*_times(dtype, 3, reads_time), *[-1] * reads_time]
+    rows += [(s, 0, power) for s in times for power in range(_POWERS + 1)]
+    rows += [(times[-1], 0, _POWERS + 1 + link) for link in range(links)]
     return _Probe(*np.array(rows, dtype).T)
 
 

@@ -11,7 +11,15 @@ import numpy as np
 
 from .._checks import whole_number
 from ..solver import Problem
-from ..tracing.trees import PyTree, complexify, from_real_parts, is_complex, real_dtype, real_parts
+from ..tracing.trees import (
+    PyTree,
+    complexify,
+    from_real_parts,
+    is_complex,
+    real_dtype,
+    real_parts,
+    scale,
+)
 from .comparison import arrays_like
 from .minimise import Minimiser
 from .parameters import split_parameters
@@ -84,30 +92,45 @@ def fit(
         value = _mean_square(solution.ys, observations, unit)
         return jnp.where(solution.ok & jnp.isfinite(value), value, jnp.inf).astype(real_dtype(x))
 
-    sizes = jax.tree.map(lambda x: float(jnp.abs(x).max()) or 1.0, start)
-    x = real_parts(jax.tree.map(lambda x, size: x / size, start, sizes))
+    sizes = jax.tree.map(lambda x: np.full(x.shape, abs(x).max() or 1, x.real.dtype), start)
+    x = _unknowns(start, sizes)
     eps = max(float(np.finfo(real_dtype(tree)).eps) for tree in (x, first.ys))
     minimiser = Minimiser(loss, x, optimizer, eps)
-    if optimizer is None and not all(leaf.any() for leaf in jax.tree.leaves(start)):
-        sizes = _sizes_from_slopes(start, sizes, minimiser.slope(minimiser.start, sizes)[1])
+    if optimizer is None:
+        sizes = _sizes_from_slopes(start, sizes, minimiser.slope(x, sizes)[1])
+        x = _unknowns(start, sizes)
     floor = (100 * eps * data / unit) ** 2
-    best, history, converged, message = minimiser.run(sizes, iterations, floor, unit**2, progress)
+    best, history, converged, message = minimiser.run(
+        x, sizes, iterations, floor, unit**2, progress
+    )
     fitted = _restored(start, sizes, best)
     fitted = jax.tree.map(lambda x, old: x.item() if old.weak_type else x, fitted, start)
     return Fit(eqx.combine(fitted, rest), float(np.nanmin(history)), history, converged, message)
 
 
+def _unknowns(start: PyTree, sizes: PyTree) -> PyTree:
+    return real_parts(jax.tree.map(lambda x, size: x / size.astype(x.dtype), start, sizes))
+
+
 def _restored(start: PyTree, sizes: PyTree, x: PyTree) -> PyTree:
     """The parameters that these real unknowns stand for."""
-    return jax.tree.map(lambda size, x: size * x, sizes, from_real_parts(x, start))
+    return jax.tree.map(scale, sizes, from_real_parts(x, start))
 
 
 def _sizes_from_slopes(start: PyTree, sizes: PyTree, gradient: PyTree) -> PyTree:
-    """A parameter that starts at 0 gets the size over which it would remove a loss of 1."""
+    """Better sizes, from the reach of each entry: the change that would remove a loss of 1.
 
-    def leaf(x: jax.Array, size: float, slope: Any) -> float:
-        steepest = float(np.abs(slope).max())
-        return size if x.any() or not 0 < steepest < np.inf else _unless_ordinary(1 / steepest)
+    An array that starts at 0 gets its least reach. An entry that is far below its array, in value
+    and in reach, has other units.
+    """
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def leaf(x: jax.Array, size: np.ndarray, slope: Any) -> np.ndarray:
+        reach = size / np.abs(slope).reshape(-1, *x.shape).max(0)
+        if not x.any() and 0 < reach.min() < np.inf:
+            size = np.full_like(size, _unless_ordinary(reach.min()))
+        own = np.maximum(reach, np.abs(x))
+        return np.where((own > 0) & (own < 1e-3 * size), own, size).astype(size.dtype)
 
     return jax.tree.map(leaf, start, sizes, gradient)
 

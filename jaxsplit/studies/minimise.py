@@ -10,7 +10,7 @@ import numpy as np
 from .._display import bar
 from ..tracing.trees import PyTree
 
-_MOST_CHECKED = 16  # More arrays of unknowns than this are checked for a minimum all together.
+_MOST_CHECKED = 16  # A minimum is checked for each unknown, each array or all: in so many groups.
 
 
 class Outcome(NamedTuple):
@@ -32,7 +32,7 @@ class Minimiser:
         import optax
 
         optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
-        (self.start, self.fresh), self.eps = _strong((x, optimizer.init(x))), eps
+        self.fresh, self.eps = _strong(optimizer.init(x)), eps
         # A line search has already evaluated the point that it accepts.
         reuses = optax.tree_utils.tree_get(self.fresh, "grad") is not None
 
@@ -54,14 +54,20 @@ class Minimiser:
 
     def slope(self, x: PyTree, constants: PyTree) -> tuple[float, PyTree]:
         """The loss and its gradient."""
-        value, gradient = jax.device_get(self.update(x, self.fresh, constants)[2:])
+        value, gradient = jax.device_get(self.update(_strong(x), self.fresh, constants)[2:])
         return float(value), gradient
 
     def run(
-        self, constants: PyTree, iterations: int, floor: float, unit: float, progress: bool
+        self,
+        x: PyTree,
+        constants: PyTree,
+        iterations: int,
+        floor: float,
+        unit: float,
+        progress: bool,
     ) -> Outcome:
         """A loss below `floor` is rounding. It is reported in multiples of `unit`."""
-        x, state, history = self.start, self.fresh, list[float]()
+        x, state, history = _strong(x), self.fresh, list[float]()
         best, next_check, message = x, 1, f"Stopped after {iterations} iterations."
         with bar("fit", iterations + 1, progress) as shown:
             try:
@@ -92,7 +98,7 @@ class Minimiser:
         return Outcome(best, unit * np.array(history), False, message)
 
     def _doubt(self, x: PyTree, constants: PyTree, small: float) -> str | None:
-        """Why `x` is no minimum, by a Newton step down the gradient of each array of unknowns."""
+        """Why `x` is no minimum, by a Newton step down the gradient of each group of unknowns."""
         value, gradient = self.slope(x, constants)
         leaves, structure = jax.tree.flatten(x)
         point, slopes, ends = _flat(x), _flat(gradient), np.cumsum([leaf.size for leaf in leaves])
@@ -105,6 +111,7 @@ class Minimiser:
 
         owners = np.searchsorted(ends, np.arange(len(point)), "right")
         owners *= len(leaves) <= _MOST_CHECKED
+        owners = np.arange(len(point)) if len(point) <= _MOST_CHECKED else owners
         groups = (owners == k for k in np.unique(owners))
         shapes = {self._shape(slope_at, point, value, slopes, own, small) for own in groups}
         if "falling" in shapes:

@@ -16,6 +16,8 @@ from .derivatives import frozen, hoisted
 from .traced import Traced
 from .trees import PyTree, is_complex, is_inexact, up_to
 
+_FEW = 16  # The entries of so small an array may have units of their own.
+
 
 def push_forward(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp`, with None for each input that is held and for each result that is not floating."""
@@ -63,10 +65,11 @@ def generic_direction(tree: PyTree, moving: PyTree = None) -> PyTree:
 
 
 def _smooth(x: jax.Array, seed: int) -> jax.Array:
-    """A change of each entry, smooth along each axis. Noise would need steps for every mode."""
+    """A change in its own units, smooth along each axis. Noise would need steps for every mode."""
     chance, dtype = np.random.default_rng(seed), x.real.dtype
-    change = jnp.maximum(jnp.abs(x).max(initial=0), 1) * float(chance.uniform(0.5, 1))
-    change = jnp.broadcast_to(change.astype(dtype), x.shape)
+    top = jnp.abs(x).max(initial=0)
+    own = jnp.abs(x) if x.size <= _FEW else jnp.zeros(x.shape, dtype)
+    change = jnp.where(own > 0, own, jnp.where(top > 0, top, 1)) * float(chance.uniform(0.5, 1))
     for axis, length in enumerate(x.shape):
         angle = 2 * np.pi * (np.arange(length) / length + chance.uniform())
         wave = np.exp(0.5 * np.cos(angle) - 0.5).astype(dtype)

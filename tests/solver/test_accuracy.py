@@ -46,6 +46,28 @@ def test_a_fast_balance_is_right_with_enough_steps():
     assert sol.y == pytest.approx(1, abs=1e-3)
 
 
+def test_a_faster_rate_does_not_hide_a_balance():
+    operators = [js.Linear(lambda k: -jnp.diag(k)), lambda t, y, k: k * np.array([1, 0])]
+    for faster in 1e6, 1e8, 1e12:
+        sol = js.solve(operators, (0, 1), np.ones(2), args=np.array([1e4, faster]), rtol=1e-2)
+        assert sol.y[0] == pytest.approx(1, abs=2e-2)
+
+
+@once
+@pytest.mark.parametrize(("clock", "y0"), [("time", 0.0), ("state", 1.0)])
+def test_a_balance_that_is_switched_on_later(clock, y0):
+    def rate(t, y):
+        return 3e4 * jnp.exp(-((((t if clock == "time" else y[1]) - 0.7) / 0.15) ** 40))
+
+    operators = [
+        js.Exact(lambda t, h, y, args: y.at[0].multiply(jnp.exp(-h * rate(t + h / 2, y)))),
+        js.Exact(lambda t, h, y, args: y.at[0].add(h * rate(t + h / 2, y))),
+        js.Exact(lambda t, h, y, args: y.at[1].add(h)),
+    ]
+    sol = js.solve(operators, (0, 0.8), np.array([y0, 0]), rtol=1e-2)
+    assert sol.y[0] == pytest.approx(1, abs=2e-2)
+
+
 def test_a_balance_that_sets_in_after_steps_have_grown():
     fast = js.Linear(lambda k: [[-k, k], [0, 0]])
 
@@ -86,7 +108,7 @@ def test_a_time_that_goes_unread_sets_no_limit():
 
 
 def test_a_small_state_and_a_small_entry():
-    for size, bystander in (1, 0), (1e-12, 0), (1e12, 0), (1e-12, 1), (1, 1e12):
+    for size, bystander in (1, 0), (1e-12, 0), (1e12, 0), (1e-12, 1), (1e-24, 1), (1, 1e12):
         sol = js.solve(OSCILLATOR, (0, 20), np.array([size, 0.0, bystander]), rtol=1e-6)
         assert sol.y[0] / size == pytest.approx(np.cos(20), abs=1e-7)
 
@@ -117,6 +139,34 @@ def test_entries_that_are_rounding_or_set_off_at_once_do_not_stall_a_solve():
     y0 = {"u": np.cos(np.arange(5.0)), "leak": 0.0, "seed": 1e-30}
     sol = js.solve([field], (0, 1), y0, rtol=1e-6, max_steps=5000)
     assert sol.y["seed"] == pytest.approx(1 - np.log(2), abs=1e-5) and abs(sol.y["leak"]) < 1e-10
+
+
+@once
+def test_entries_that_cancel_only_once_the_state_moves_do_not_stall_a_solve():
+    def steps(operators, y0):
+        """By default, over those with an atol for entries of size 1."""
+        own, loose = (
+            js.solve(operators, (0, 5), y0, rtol=1e-7, atol=atol, max_steps=10**5).steps
+            for atol in (None, 1e-10)
+        )
+        return own / loose
+
+    heat = js.Linear(np.eye(15, k=1) + np.eye(15, k=-1) - 2 * np.eye(15))
+    force = np.sin(np.pi * np.arange(1, 16) / 8)  # It has a node.
+    assert steps([heat, lambda t, u, args: force - u**3], np.zeros(15)) < 1.5
+    work = [
+        lambda t, y, args: jnp.array([y[1], 0, y[0] * y[1]]),
+        lambda t, y, args: jnp.array([0, -y[0], -y[0] * y[1]]),
+    ]
+    assert steps(work, np.array([1.0, 0, 0])) < 1.5
+
+
+@once
+def test_rounding_does_not_hold_back_the_first_steps_in_single_precision():
+    x, k = np.arange(2048) / 2048, 2 * np.pi * np.fft.fftfreq(2048, 1 / 2048)
+    operators = [js.Fourier(-0.01 * k**2), lambda t, u, args: u * (1 - u)]
+    box = (abs(x - 0.5) < 0.1).astype(np.float32)
+    assert js.solve(operators, (0, 10), box, rtol=1e-4).steps < 200
 
 
 @once
@@ -201,6 +251,33 @@ def test_an_entry_with_no_derivative_leaves_the_others_controlled():
         return js.solve(operators, (0, 10), y0, rtol=1e-8, max_steps=2048).y[0]
 
     assert jax.grad(end)(np.zeros(2))[0] == pytest.approx(np.exp(10), rel=1e-7)
+
+
+@once
+def test_a_derivative_by_a_tiny_parameter_does_not_hide_the_others():
+    def end(y0, tiny):
+        operators = [*OSCILLATOR, lambda t, y, tiny: np.array([0, 0, -1e12]) * tiny * y]
+        return js.solve(operators, (0, 20), y0, args=tiny, rtol=1e-6).y[0]
+
+    slopes, _ = jax.jacfwd(end, (0, 1))(np.array([0, 0, 1.0]), 1e-14)
+    assert slopes[0] == pytest.approx(np.cos(20), abs=1e-6)
+
+
+@once
+def test_a_derivative_adds_no_steps_where_it_is_zero_or_within_atol():
+    ring = 144 * (np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0) - 2 * np.eye(12))
+    operators = [js.Linear(lambda a: a * ring), lambda t, u, a: u * (1 - u)]
+
+    @jax.jit
+    def steps(y0, rtol, atol=None):
+        def run(a):
+            sol = js.solve(operators, (0, 3), y0, args=a, rtol=rtol, atol=atol, max_steps=999)
+            return sol.y, sol.steps
+
+        return jax.jvp(run, (0.01,), (1.0,), has_aux=True)[2] / run(0.01)[1]
+
+    assert steps(np.full(12, 0.3), 1e-5) < 1.2 and steps(np.zeros(12), 1e-5) < 1.2
+    assert steps(np.linspace(0, 1, 12), 1e-12, 1e-4) < 1.2
 
 
 @once

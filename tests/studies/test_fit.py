@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import jaxsplit as js
-from tests.support import RICCATI, rate, riccati_solution
+from tests.support import RICCATI, gap, rate, riccati_solution
 
 pytestmark = pytest.mark.standard_promotion
 TIMES = np.linspace(0.1, 1, 7)
@@ -84,7 +84,18 @@ def test_a_fit_ends_at_the_minimum(keywords):
     assert result.converged and result.args["a"] / keywords.get("unit", 1) == pytest.approx(2, 1e-4)
     start = keywords["y0"] * np.exp(-keywords.get("start", 1) * TIMES)
     expected = np.mean((start - keywords["y0"] * np.exp(-2 * TIMES)) ** 2)
-    assert result.history[0] == pytest.approx(expected, rel=1e-4, abs=1e-12 * float(keywords["y0"]) ** 2)
+    assert result.history[0] == pytest.approx(
+        expected, rel=1e-4, abs=1e-12 * float(keywords["y0"]) ** 2
+    )
+
+
+@pytest.mark.quick_compile
+@pytest.mark.parametrize(("unit", "start"), [(1e-7, 1e-7), (1e9, 1e9), (1.0, 1e-7)])
+def test_the_entries_of_an_array_may_have_their_own_units(unit, start):
+    operators = [lambda t, y, args: args["p"][1] / unit - args["p"][0] * y]
+    problem = js.Problem(operators, (0, 1), 1.0, {"p": np.array([1.0, start])})
+    result = js.fit(problem, TIMES, 1.5 - 0.5 * np.exp(-2 * TIMES), subsolver="rk4", **QUIET)
+    assert result.converged and gap(result.args["p"] / np.array([1, unit]), np.array([2, 3])) < 1e-3
 
 
 @pytest.mark.quick_compile

@@ -48,11 +48,11 @@ class Accuracy:
         self.first_scales = Scales(sizes, jnp.zeros_like(self.rate))
 
     def with_tangent(self, splitting: Splitting, scales: Scales, y0: PyTree) -> Scales:
-        """The first scales under `jax.jvp`. The tangent's is 0 if it and the state are at rest."""
+        """The first scales under `jax.jvp`. The tangent's is 0 if nothing moves at all."""
         flows = self._flows(splitting, self.args, y0)
-        sizes, moves = tangent_sizes(flows, y0, self.reads_time, self.rate)
+        sizes, idle = tangent_sizes(flows, y0, self.reads_time, self.rate)
         tangent = _multiple(sizes, scales.sizes)
-        return scales._replace(tangent=jnp.where((tangent == 0) & moves, 1, tangent))
+        return scales._replace(tangent=jnp.where((tangent == 0) & ~idle, 1, tangent))
 
     def judge(
         self, scales: Scales, values: Any, tangents: Any, shortest: jax.Array, fast: jax.Array
@@ -73,12 +73,28 @@ class Accuracy:
         ratio, tangent = error_ratio(values, self.rtol, atol), scales.tangent
         if tangents is not None:
             tangents = _where_finite(tangents)
-            atol = above_rounding([tangent * x for x in default], tangents[1], self.transforms)
+            atol = [tangent * x for x in larger(default, self.atol or default)]
+            atol = above_rounding(atol, tangents[1], self.transforms)
             own = error_ratio(tangents, self.rtol, atol) / TANGENT_SLACK
             ratio = jnp.maximum(ratio, jnp.where(shortest, 0, own))
             tangent = jnp.maximum(tangent, _multiple(sizes_of(tangents[2]), scales.sizes))
         ratio = jnp.where(fast, ratio / _FAST_SLACK, ratio)
         return ratio, Scales(larger(scales.sizes, sizes_of(values[2])), tangent)
+
+    def collapses(self, scales: Scales, start: PyTree, end: PyTree) -> jax.Array:
+        """Whether a step all but wipes out a component, as one far beyond its time scale does."""
+        rows = zip(
+            scales.sizes,
+            sizes_of(start),
+            sizes_of(end),
+            self.atol or [0] * len(scales.sizes),
+            strict=True,
+        )
+        lost = [
+            (new < 1e-3 * old) & (old > _FAST_SLACK * self.rtol * size) & (old > atol)
+            for size, old, new, atol in rows
+        ]
+        return jnp.stack([x.any() for x in lost]).any()
 
     def _flows(self, splitting: Splitting, args: PyTree, y0: PyTree) -> Flows:
         t0, length = self.times.t0, self.times.length

@@ -6,7 +6,7 @@ gradient is that of the accepted steps, which stretch with `t_span`.
 One compiled trial serves three ends. Most trials advance the trajectory. Those of a *detour* lead
 from the step before a save to that save. An *audit* is a trial on the fastest time scale, whose
 result is dropped: far beyond that scale an exact or implicit flow forgets where it began, so a
-step and its halves can agree on a wrong value.
+step and its halves can agree on a wrong value. The first audits climb a ladder of scales.
 """
 
 import copy
@@ -52,6 +52,7 @@ class Control(NamedTuple):
     pace: Pace
     detour: Detour | None
     scales: Scales
+    rung: Any  # The scale of the next audit before the first step.
     rejected: Any
     trials: Any  # Of all three kinds.
     prepared: Any  # (h, what the operators prepared for it), if that is kept for the next trial.
@@ -75,9 +76,9 @@ class Adaptive(Controller):
         self.times, self.zero = tolerance, jnp.zeros((), tolerance.length.dtype)
         self.estimator = Estimator(self.splitting, plan.y0, self.args)
         self.accuracy = Accuracy(self.splitting, tolerance, plan.y0, self.args)
-        self.audit_ds = jnp.maximum(
-            step_size.AUDIT / self.accuracy.rate, short_time(self.zero.dtype)
-        )
+        rate, short = self.accuracy.rate, short_time(self.zero.dtype)
+        self.audit_ds = jnp.maximum(step_size.AUDIT / rate, short)
+        self.from_below = rate * short > 1  # The fastest scale is too short even for an audit.
 
         prepare = self.estimator.prepare
         self.shapes = jax.eval_shape(prepare, self.zero)
@@ -89,9 +90,8 @@ class Adaptive(Controller):
     def start(self) -> State:
         zero, y0, accuracy = self.zero, self.plan.y0, self.accuracy
         first = step_size.first_step(accuracy.rtol, self.estimator.order)
-        # The first trial is an audit. A scale that is too short even for that is passed from below.
         shortest = jnp.maximum(1 / accuracy.rate, 4 * self._resolution(zero))
-        first = jnp.where(accuracy.rate * short_time(zero.dtype) > 1, shortest, first)
+        first = jnp.where(self.from_below, shortest, first)
         s = jnp.where(self.times.length == 0, 1, zero)
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.shapes)
         detour = Detour((zero, y0), self._new_detour(), y0)
@@ -99,6 +99,7 @@ class Adaptive(Controller):
             pace=Pace(s, first, zero + step_size.AIM, np.int32(STEPS_AN_AUDIT)),
             detour=None if self.times.save_times is None else detour,
             scales=accuracy.first_scales,
+            rung=self.audit_ds,
             rejected=ZERO,
             trials=ZERO,
             prepared=(zero + jnp.nan, blank) if self.reuses else None,
@@ -195,8 +196,10 @@ class Adaptive(Controller):
         end = jnp.where(arrives, goal, pace.s + jnp.minimum(pace.ds, most))
         ds = end - pace.s  # Rounded as s is, so that the steps add up to the span.
         due = pace.unaudited >= jnp.where(arrives, 1, STEPS_AN_AUDIT)
-        audit = due & (ds > 2 * self.audit_ds)
-        ds = jnp.where(audit, self.audit_ds, ds)
+        is_first = (state.steps == 0) & ~aside
+        scale = jnp.where(is_first, state.control.rung, self.audit_ds)
+        audit = (due | is_first) & (ds > 2 * scale)
+        ds = jnp.where(audit, frozen(scale), ds)
         fast = audit | arrives & (ds < 8 * self.audit_ds) & (
             8 * self.audit_ds < state.control.pace.ds
         )
@@ -209,10 +212,11 @@ class Adaptive(Controller):
         """What the operators prepare for this trial, and what to keep for the next."""
         if not self.reuses:
             return self.estimator.prepare(trial.h), None
-        is_new = any_lane(~trial.audit & (trial.aside | (trial.h != kept[0])))
+        usual = trial.audit & (trial.ds == self.audit_ds)
+        is_new = any_lane(~usual & (trial.aside | (trial.h != kept[0])))
         prepared = jax.lax.cond(is_new, lambda: self.estimator.prepare(trial.h), lambda: kept[1])
         kept = select(trial.audit | trial.aside, kept, (trial.h, prepared))
-        return select(trial.audit, self.for_audits, prepared), kept
+        return select(usual, self.for_audits, prepared), kept
 
     def step(self, state: State, j: jax.Array, with_tangent: bool = False) -> State:
         """One trial."""
@@ -227,7 +231,9 @@ class Adaptive(Controller):
         ratio, scales = self.accuracy.judge(scales, values, tangents, shortest, trial.fast)
 
         onward = ~trial.aside & ~trial.audit
-        sound = status == 0
+        # A time scale can also set in late, where no audit knows of it. Shorter steps find it.
+        late = ~trial.audit & ~shortest & (trial.pace.s > 0)
+        sound = (status == 0) & ~(late & self.accuracy.collapses(scales, *values[1:]))
         if self.plan.after_step is not None:
             y = select(onward, self.after_step(self._time(trial.end), frozen_unless(onward, y)), y)
             sound &= all_finite(y)
@@ -244,6 +250,7 @@ class Adaptive(Controller):
             pace=select(trial.aside, control.pace, pace),
             detour=detour,
             scales=select(advanced, scales, control.scales),
+            rung=control.rung * jnp.where(trial.audit & (state.steps == 0), step_size.RUNG, 1),
             rejected=control.rejected + (~trial.aside & ~(ratio <= 1)).astype(np.int32),
             trials=control.trials + 1,
             prepared=kept,
@@ -259,6 +266,9 @@ class Adaptive(Controller):
     def _next_pace(self, trial: Trial, ratio: jax.Array) -> Pace:
         pace, passed = trial.pace, ratio <= 1
         factor = step_size.step_factor(ratio, pace.ratio, self.estimator.order, self.sticky)
+        # Among the shortest steps, rounding can look like an error that is just on aim.
+        climbs = passed & (trial.ds < short_time(ratio.dtype)) & self.from_below
+        factor = jnp.where(climbs, jnp.maximum(factor, 1.3), factor)
         ds = jnp.where(factor == 1, jnp.minimum(pace.ds, self.accuracy.max_ds), trial.ds * factor)
         onward = Pace(trial.end, ds, ratio, pace.unaudited + 1)
         unaudited = jnp.where(trial.audit, 0, pace.unaudited)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 AIM = 0.4  # Steps aim at this share of the tolerance.
 AUDIT = 8  # Over this many of its time scales, a splitting of a fast decay errs the most.
+RUNG = 8.0  # Audits this far apart leave no time scale between them unseen.
 
 
 def first_step(rtol: jax.Array, order: int) -> jax.Array:

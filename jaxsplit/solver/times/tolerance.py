@@ -13,6 +13,7 @@ from .span import Span, namespace, real_numbers, require
 
 DEFAULT_MAX_STEPS = 10**6
 STEPS_AN_AUDIT = 4
+_FIRST_AUDITS = 12  # At most, before the first step.
 _PARTS = 100  # By default, operators that read the time are asked in each of so many parts.
 
 
@@ -81,7 +82,7 @@ def make_tolerance(call: Call, span: Span, valid: Any, rtol: Any) -> Tolerance:
 def most_trials(max_steps: int, save_times: Any) -> int:
     """Audits and detours come on top of the steps."""
     saves = 0 if save_times is None else len(save_times)
-    return min(max_steps + max_steps // STEPS_AN_AUDIT + 1 + 2 * saves, MOST_STEPS)
+    return min(max_steps + max_steps // STEPS_AN_AUDIT + _FIRST_AUDITS + 2 * saves, MOST_STEPS)
 
 
 def _for_each_leaf(atol: PyTree, y0: PyTree) -> list[Any]:
