@@ -47,21 +47,22 @@ def short_time(dtype: Any) -> float:
 def survey(flows: Flows, y0: PyTree, reads_time: bool) -> tuple[jax.Array, Sizes]:
     """The fastest rate of any operator, and the size that each component should reach."""
     found = _probe(flows, y0, reads_time)
-    rate, sizes = _rate_and_sizes(found, jax.tree.leaves(y0))
-    moving = [jnp.where(x > 0, size, 0) for x, size in zip(found.moved, sizes, strict=True)]
-    top, tiny = jnp.minimum(largest(moving), 1), float(jnp.finfo(rate.dtype).tiny) ** 0.5
+    rate, sizes, top = _expected(found, jax.tree.leaves(y0))
+    top, tiny = jnp.minimum(top, 1), float(jnp.finfo(rate.dtype).tiny) ** 0.5
     # Far below what moves, the expected size of a component that starts at 0 may be rounding.
     floors = [jnp.where(x > 0, tiny * top, 1e-10 * top) for x in sizes_of(y0)]
     return rate, larger(completed(sizes), floors)
 
 
-def _rate_and_sizes(found: _Found, y0: Arrays) -> tuple[jax.Array, Sizes]:
+def _expected(found: _Found, y0: Arrays) -> tuple[jax.Array, Sizes, jax.Array]:
+    """The rate, the sizes, and the largest size of a component that moves."""
     short, own, growth = short_time(real_dtype(y0)), sizes_of(y0), found.growth
     # If even so short a flow loses the nudge, there is no telling how fast it is.
     rate = jnp.where(growth < 0.3, growth / short, float(jnp.finfo(growth.dtype).eps) ** -1.25)
     rate = jnp.exp2(jnp.round(jnp.log2(jnp.maximum(rate, 1))))  # Rounding must not move steps.
 
-    top = largest(larger(own, [x / (short * rate) for x in found.moved]))
+    moving = [jnp.where(x > 0, size, 0) for x, size in zip(found.moved, own, strict=True)]
+    top = largest(larger(moving, [x / (short * rate) for x in found.moved]))
     # A component that is what remains of large terms has their size: one in a fast balance, or on
     # a line of symmetry. The second kind shows in the spread.
     hidden = [
@@ -69,7 +70,7 @@ def _rate_and_sizes(found: _Found, y0: Arrays) -> tuple[jax.Array, Sizes]:
         for x, size, eps in zip(found.spread, own, map(_jitter, y0), strict=True)
     ]
     reached = larger([x / short for x in larger(found.moved, hidden)], found.linked)
-    return rate, larger(own, [jnp.minimum(x, top) for x in reached])
+    return rate, larger(own, [jnp.minimum(x, top) for x in reached]), top
 
 
 def tangent_sizes(flows: Flows, y0: PyTree, reads_time: bool, rate: Any) -> tuple[Sizes, Any]:
@@ -97,11 +98,11 @@ def tangent_sizes(flows: Flows, y0: PyTree, reads_time: bool, rate: Any) -> tupl
 def _probe(flows: Flows, start: PyTree, reads_time: bool) -> _Found:
     """The probes are one scan, so that each operator is compiled once."""
     y0, dtype = jax.tree.leaves(start), real_dtype(start)
-    own, short = sizes_of(y0), short_time(dtype)
+    own = sizes_of(y0)
 
     def run(carry: Any, probe: _Probe) -> tuple[Any, None]:
         unmoved, directions, last_growth, found = carry
-        (rate, sizes), is_link = _rate_and_sizes(found, y0), probe.power > _POWERS
+        (rate, sizes, _), is_link = _expected(found, y0), probe.power > _POWERS
         safe = completed(larger(own, [1e3 * x for x in found.moved]))
         nudges = [_NUDGE * x for x in select(is_link, larger(safe, sizes), safe)]
         points = [
@@ -119,14 +120,10 @@ def _probe(flows: Flows, start: PyTree, reads_time: bool) -> _Found:
         # Two powers together, because those of an oscillator alternate with its entries' units.
         radius = (jnp.sqrt(last_growth) * jnp.sqrt(growth)).max()
         is_plain = is_base & (probe.power < 0)
-        driven = [2 * x / (_NUDGE * short * rate) for x in seen]
-        driven = [
-            jnp.where(is_link & (a > 100 * b), a, 0) for a, b in zip(driven, sizes, strict=True)
-        ]
         found = _Found(
             moved=select(is_plain, larger(found.moved, seen), found.moved),
             spread=select(probe.jitter > 0, larger(found.spread, seen), found.spread),
-            linked=larger(found.linked, driven),
+            linked=select(is_link, larger(found.linked, _driven(seen, sizes, rate)), found.linked),
             growth=jnp.maximum(found.growth, jnp.where(probe.power == _POWERS, radius, 0)),
             busiest=jnp.where(
                 is_plain & (largest(seen) > largest(found.moved)), probe.s, found.busiest
@@ -138,6 +135,17 @@ def _probe(flows: Flows, start: PyTree, reads_time: bool) -> _Found:
     first = states, states, np.zeros(len(flows), dtype), _Found(zeros, zeros, zeros, zero, zero)
     probes = _probes(dtype, reads_time, min(_LINKS, sum(x.size for x in own) - 1))
     return jax.lax.scan(run, vary_like(first, y0), probes)[0][-1]
+
+
+def _driven(seen: Sizes, sizes: Sizes, rate: jax.Array) -> Sizes:
+    """What a nudge of all components implies for those whose size so far is an artefact.
+
+    That is rounding, or a term of second order in the short time. Real sizes are left alone, since
+    two components that drive each other would raise them without end.
+    """
+    step = short_time(rate.dtype) * rate
+    implied, margin = [2 * x / (_NUDGE * step) for x in seen], jnp.maximum(0.01 / step, 100)
+    return [jnp.where(a > margin * b, a, 0) for a, b in zip(implied, sizes, strict=True)]
 
 
 def _point(probe: _Probe, k: int, y: jax.Array, nudge: jax.Array, direction: jax.Array) -> Any:

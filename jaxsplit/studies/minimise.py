@@ -135,9 +135,11 @@ class Minimiser:
         if beyond < -(self.eps**0.8) * value:
             gain = reach * steepness**2 / (2 * (steepness - beyond))
             return "least" if gain <= max(1e-3 * value, small) else "falling"
-        # A gradient does not see a jump, nor the way down from a saddle.
-        lowest = min(slope_at(point + step * direction)[0] for step in (-0.1, 0.1))
+        # A gradient does not see a jump, nor the way down from a saddle. And an unknown that
+        # starts far too small matters only as far off as its slope says.
         noise = self.eps**0.5 * value + small
+        far = [-10 * noise / steepness] if steepness > 1e-30 * noise else []
+        lowest = min(slope_at(point + step * direction)[0] for step in (-0.1, 0.1, *far))
         return "falling" if steepness > noise or lowest < value - noise else "flat"
 
 

@@ -114,6 +114,13 @@ def test_a_small_state_and_a_small_entry():
 
 
 @once
+def test_bystanders_that_move_do_not_hide_a_small_entry():
+    y0, rates = np.array([1e-12, 0, *[1] * 10]), np.array([0, 0, *[1e-2] * 10])
+    sol = js.solve([*OSCILLATOR, lambda t, y, args: -rates * y], (0, 20), y0, rtol=1e-6)
+    assert sol.y[0] / 1e-12 == pytest.approx(np.cos(20), abs=1e-6)
+
+
+@once
 def test_many_bystanders_do_not_loosen_the_tolerance():
     alone, beside = (js.solve(OSCILLATOR, (0, 20), np.eye(n)[0], rtol=1e-4) for n in (2, 4000))
     assert beside.steps > 0.8 * alone.steps and gap(beside.y[0], np.cos(20)) < 1e-5

@@ -105,6 +105,9 @@ def test_a_standstill_is_not_convergence():
     stairs = js.Problem([lambda t, y, args: -args["a"].round() * y], (0, 1), 1.0, {"a": 1.0})
     result = js.fit(stairs, TIMES, np.exp(-2 * TIMES), steps=8, iterations=5, progress=False)
     assert not result.converged and "flat" in result.message
+    fed = js.Problem([lambda t, y, a: a["s"] - a["k"] * y], (0, 1), 1.0, {"k": 1.0, "s": 1e-12})
+    result = js.fit(fed, TIMES, 1.5 - 0.5 * np.exp(-2 * TIMES), iterations=30, **QUIET)
+    assert not result.converged and "better start" in result.message
 
 
 @pytest.mark.quick_compile
