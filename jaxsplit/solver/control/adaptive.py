@@ -78,6 +78,8 @@ class Adaptive(Controller):
         self.accuracy = Accuracy(self.splitting, tolerance, plan.y0, self.args)
         rate, short = self.accuracy.rate, short_time(self.zero.dtype)
         self.audit_ds = jnp.maximum(step_size.AUDIT / rate, short)
+        # A balance that the time switches on may also be over soon.
+        self.audit_gap = STEPS_AN_AUDIT * (1 if self.accuracy.reads_time else 4)
         self.from_below = rate * short > 1  # The fastest scale is too short even for an audit.
 
         prepare = self.estimator.prepare
@@ -96,7 +98,7 @@ class Adaptive(Controller):
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.shapes)
         detour = Detour((zero, y0), self._new_detour(), y0)
         control = Control(
-            pace=Pace(s, first, zero + step_size.AIM, np.int32(STEPS_AN_AUDIT)),
+            pace=Pace(s, first, zero + step_size.AIM, np.int32(self.audit_gap)),
             detour=None if self.times.save_times is None else detour,
             scales=accuracy.first_scales,
             rung=self.audit_ds,
@@ -195,7 +197,7 @@ class Adaptive(Controller):
         arrives = goal - pace.s <= jnp.minimum(1.01 * pace.ds, most)
         end = jnp.where(arrives, goal, pace.s + jnp.minimum(pace.ds, most))
         ds = end - pace.s  # Rounded as s is, so that the steps add up to the span.
-        due = pace.unaudited >= jnp.where(arrives, 1, STEPS_AN_AUDIT)
+        due = pace.unaudited >= jnp.where(arrives, 1, self.audit_gap)
         is_first = (state.steps == 0) & ~aside
         scale = jnp.where(is_first, state.control.rung, self.audit_ds)
         audit = (due | is_first) & (ds > 2 * scale)
