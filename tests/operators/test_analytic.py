@@ -8,7 +8,7 @@ from jax.experimental.sparse import BCOO
 import jaxsplit as js
 from tests.support import decay, gap, order_of, truth
 
-pytestmark = pytest.mark.standard_promotion
+pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
 X = np.linspace(-1, 1, 4)
 H, U0 = np.array([[0, 1], [1, 0]]), np.array([1, 0.5j])
 U1 = truth(lambda t, u: 1j * (H @ u + abs(u) ** 2 * u), (0, 1), U0)

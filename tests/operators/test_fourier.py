@@ -8,7 +8,7 @@ import pytest
 import jaxsplit as js
 from tests.support import gap
 
-pytestmark = pytest.mark.standard_promotion
+pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
 STILL = js.Exact(lambda t, h, y, args: y)
 
 

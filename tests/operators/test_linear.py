@@ -7,6 +7,8 @@ import scipy.linalg
 import jaxsplit as js
 from tests.support import central_difference, gap, matrices
 
+pytestmark = pytest.mark.quick_compile
+
 
 def exponential(matrix):
     return js.solve([js.Linear(matrix, axis=0)], (0, 1), jnp.eye(len(matrix)), steps=1).y

@@ -7,6 +7,8 @@ import pytest
 import jaxsplit as js
 from tests.support import FORCED, decay, forced_solution, forcing, gap, square
 
+pytestmark = pytest.mark.quick_compile
+
 
 @pytest.mark.parametrize("where", ["u", lambda y: y["u"]])
 def test_a_part_can_turn_complex_alone(where):

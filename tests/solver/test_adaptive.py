@@ -6,6 +6,8 @@ import pytest
 import jaxsplit as js
 from tests.support import FORCED, RICCATI, decay, forced_solution, gap, riccati_solution, square
 
+pytestmark = pytest.mark.quick_compile
+
 
 def root(t, y, args):
     return -jnp.sqrt(y)

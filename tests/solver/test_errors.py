@@ -6,6 +6,8 @@ import pytest
 import jaxsplit as js
 from tests.support import FORCED, RICCATI, decay, gap, riccati_solution
 
+pytestmark = pytest.mark.quick_compile
+
 
 def short(t, y):
     return y

@@ -17,12 +17,12 @@ from tests.support import (
     truth,
 )
 
+pytestmark = pytest.mark.quick_compile
 EXACT_DECAY = js.Exact(lambda t, h, y, args: y * jnp.exp(-h).astype(y.dtype))
 EXACT_FORCING = js.Exact(lambda t, h, y, args: y + (jnp.sin(t + h) - jnp.sin(t)).astype(y.dtype))
 CLOCK = js.Exact(lambda t, h, y, args: y + h)
 
 
-@pytest.mark.quick_compile
 @pytest.mark.parametrize("n", range(1, 9))
 @pytest.mark.parametrize(("method", "order"), [("strang", 2), ("clt3", 3)])
 def test_order_for_time_dependent_operators_at_saves_between_steps(n, method, order):
@@ -41,7 +41,6 @@ def test_order_for_time_dependent_operators_at_saves_between_steps(n, method, or
     assert found == pytest.approx(order, abs=0.2)
 
 
-@pytest.mark.quick_compile
 @pytest.mark.parametrize("name", js.list_methods())
 def test_a_step_is_the_product_of_its_flows(name):
     method = js.get_method(name, 3 if name in js.list_methods(3) else 2)

@@ -8,6 +8,8 @@ import pytest
 import jaxsplit as js
 from tests.support import decay, gap
 
+pytestmark = pytest.mark.quick_compile
+
 
 @pytest.mark.parametrize(
     ("y0", "dtype"),

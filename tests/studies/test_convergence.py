@@ -9,6 +9,7 @@ import jaxsplit as js
 from jaxsplit.studies.slopes import fit_order
 from tests.support import FORCED, RICCATI, decay, forced_solution, gap, riccati_solution
 
+pytestmark = pytest.mark.quick_compile
 STEPS = [32, 64, 128]
 
 

@@ -6,6 +6,8 @@ import pytest
 import jaxsplit as js
 from tests.support import RICCATI, central_difference, gap, riccati_solution
 
+pytestmark = pytest.mark.quick_compile
+
 
 def test_saves_against_the_closed_form():
     times = np.array([0.3, 1.0])

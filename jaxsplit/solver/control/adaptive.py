@@ -252,7 +252,9 @@ class Adaptive(Controller):
             pace=select(trial.aside, control.pace, pace),
             detour=detour,
             scales=select(advanced, scales, control.scales),
-            rung=control.rung * jnp.where(trial.audit & (state.steps == 0), step_size.RUNG, 1),
+            rung=select(
+                trial.audit & (state.steps == 0), step_size.RUNG * control.rung, control.rung
+            ),
             rejected=control.rejected + (~trial.aside & ~(ratio <= 1)).astype(np.int32),
             trials=control.trials + 1,
             prepared=kept,
