@@ -12,6 +12,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# Compiling is most of the suite's time, and JAX 0.10 has older emitters that take half as long.
+# XLA reads its flags once, so the notebooks and other processes that tests start keep the default.
+if jax.__version_info__ < (0, 11) and "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    jax.jit(abs)(0)
+    del os.environ["XLA_FLAGS"]
+
 
 @pytest.fixture(autouse=True)
 def promotion(request):
