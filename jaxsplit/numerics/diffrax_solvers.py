@@ -93,10 +93,12 @@ def _equal_steps(slope: Any, solver: Any, y: PyTree, substeps: int) -> tuple[PyT
 
     def step(carry: tuple[PyTree, Any], span: Any) -> tuple[Any, jax.Array]:
         y, memory = carry
-        y, _, _, memory, result = _for_step(solver, y).step(term, *span, y, None, memory, False)
+        y, _, _, memory, result = _inside(solver, _for_step, y).step(
+            term, *span, y, None, memory, False
+        )
         return (y, memory), result == diffrax.RESULTS.successful
 
-    memory = _for_step(solver, y).init(term, *map(jnp.asarray, edges[:2]), y, None)
+    memory = _inside(solver, _for_step, y).init(term, *map(jnp.asarray, edges[:2]), y, None)
     (y, _), oks = jax.lax.scan(step, (y, memory), (edges[:-1], edges[1:]))
     return y, oks.all()
 
@@ -113,7 +115,7 @@ def _adaptive_steps(
             * rtol
             * jnp.where(size > 0, jnp.clip(size, jnp.finfo(size.dtype).tiny ** 0.5, 1), 1)
         )
-    arrays, static = eqx.partition(_for_adaptive_steps(solver), eqx.is_array)
+    arrays, static = eqx.partition(_inside(solver, _for_adaptive_steps), eqx.is_array)
 
     def fast(slope: Any, y: PyTree, arrays: Any, *tols: Any, **options: Any) -> Any:
         controller = diffrax.PIDController(*tols, **options)
@@ -178,10 +180,15 @@ def _term(solver: Any, slope: Any) -> Any:
     return diffrax.MultiTerm(nothing, diffrax.ODETerm(slope))
 
 
+def _inside(solver: Any, change: Any, *inputs: Any) -> Any:
+    """`solver`, with `change` made to the innermost one that it wraps."""
+    if not _wraps(solver):
+        return change(solver, *inputs)
+    return eqx.tree_at(lambda s: s.solver, solver, _inside(solver.solver, change, *inputs))
+
+
 def _for_step(solver: Any, y: PyTree) -> Any:
     """`solver`, differentiable in both modes and with a root finder that needs no controller."""
-    if _wraps(solver):
-        return eqx.tree_at(lambda s: s.solver, solver, _for_step(solver.solver, y))
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
@@ -194,8 +201,6 @@ def _for_step(solver: Any, y: PyTree) -> Any:
 
 
 def _for_adaptive_steps(solver: Any) -> Any:
-    if _wraps(solver):
-        return eqx.tree_at(lambda s: s.solver, solver, _for_adaptive_steps(solver.solver))
     if type(finder := getattr(solver, "root_finder", None)) is not diffrax.VeryChord:
         return solver
     fields = {field.name: getattr(finder, field.name) for field in dataclasses.fields(finder)}

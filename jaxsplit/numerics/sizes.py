@@ -12,24 +12,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..tracing.trees import PyTree, real_dtype
+from ..tracing.trees import FEW, PyTree, real_dtype
 
 Sizes = list[jax.Array]
+Shapes = Collection[tuple[int, ...]]
 
 # A derivative may err this many times more. So where the state moves, it seldom changes the steps.
 TANGENT_SLACK = 10
-_GRID = 16  # A longer axis is that of a grid.
 _PEAK = 16  # No entry of a grid errs by more than so many times its tolerance.
 
 
-def sizes_of(tree: PyTree) -> Sizes:
-    """What is not finite counts as 0."""
-    dtype = real_dtype(tree)
+def sizes_of(tree: PyTree, moving: PyTree = None) -> Sizes:
+    """What is not finite counts as 0, and so does an entry of a grid that is not `moving`."""
+    dtype, leaves = real_dtype(tree), jax.tree.leaves(tree)
 
-    def leaf(x: jax.Array) -> jax.Array:
-        return jnp.where(jnp.isfinite(x), abs(x), 0).astype(dtype).max(_grid(x), keepdims=True)
+    def leaf(x: jax.Array, moves: Any) -> jax.Array:
+        counts = jnp.isfinite(x) & moves if _grid(x) else jnp.isfinite(x)
+        return jnp.where(counts, abs(x), 0).astype(dtype).max(_grid(x), keepdims=True)
 
-    return list(map(leaf, jax.tree.leaves(tree)))
+    return list(map(leaf, leaves, jax.tree.leaves(moving) or [True] * len(leaves)))
 
 
 def larger(*sizes: Sizes) -> Sizes:
@@ -47,17 +48,20 @@ def completed(sizes: Sizes) -> Sizes:
     return [jnp.where(x > 0, x, jnp.where(jnp.isfinite(least), least, 1)) for x in sizes]
 
 
-def above_rounding(atol: Sizes, y: PyTree, transforms: Collection[tuple[int, ...]]) -> Sizes:
-    """An FFT of one of these shapes spreads the rounding of its largest entry over all of them."""
+def above_rounding(atol: Sizes, y: PyTree, transforms: Sequence[Shapes]) -> Sizes:
+    """An FFT spreads the rounding of its largest entry over all of them, however short the step.
 
-    def leaf(atol: jax.Array, x: jax.Array) -> jax.Array:
-        fitting = [len(shape) for shape in transforms if x.shape[-len(shape) :] == shape]
+    `transforms` has the shapes of those that each leaf goes through.
+    """
+
+    def leaf(atol: jax.Array, x: jax.Array, shapes: Shapes) -> jax.Array:
+        fitting = [len(shape) for shape in shapes if x.shape[-len(shape) :] == shape]
         if not fitting:
             return atol
         top = jnp.abs(x).max(tuple(range(-max(fitting), 0)), keepdims=True)
         return jnp.maximum(atol, (8 * float(jnp.finfo(x.dtype).eps) * top).astype(atol.dtype))
 
-    return list(map(leaf, atol, jax.tree.leaves(y)))
+    return list(map(leaf, atol, jax.tree.leaves(y), transforms))
 
 
 def error_ratio(step: tuple[PyTree, PyTree, PyTree], rtol: Any, atol: Sizes) -> jax.Array:
@@ -79,7 +83,7 @@ def error_ratio(step: tuple[PyTree, PyTree, PyTree], rtol: Any, atol: Sizes) -> 
 
 
 def _grid(x: jax.Array) -> tuple[int, ...]:
-    return tuple(axis for axis, length in enumerate(x.shape) if length > _GRID)
+    return tuple(axis for axis, length in enumerate(x.shape) if length > FEW)
 
 
 def scattered(like: jax.Array, seed: jax.Array) -> jax.Array:

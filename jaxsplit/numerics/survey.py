@@ -13,7 +13,7 @@ import numpy as np
 
 from ..tracing.tangents import tangent_value
 from ..tracing.transforms import vary_like
-from ..tracing.trees import PyTree, real_dtype, scale, select
+from ..tracing.trees import PyTree, cast, real_dtype, scale, select
 from .sizes import Sizes, completed, larger, largest, scattered, sizes_of
 
 Arrays = list[jax.Array]  # One for each leaf of the state.
@@ -26,10 +26,22 @@ _POWERS = 4
 _LINKS = 16  # The longest chain of components along which a size is handed on.
 
 
+# What a probe does to the state: nothing; rounding errors; a step of the power method, whose step 0
+# is the point to compare with; a nudge of all components, to hand sizes on.
+_PLAIN, _JITTER, _POWER, _LINK = range(4)
+_BUSIEST = -1  # In place of a time: that of the largest change so far.
+
+
+class Survey(NamedTuple):
+    rate: Any  # The fastest of any operator, whether or not the state takes part in it.
+    speed: Any  # The largest change that one makes of a component, over the component's size.
+    sizes: Sizes  # What each component should reach.
+
+
 class _Probe(NamedTuple):
-    s: Any  # Negative for the time of the largest change so far.
-    jitter: Any  # Nonzero to move the state by some rounding errors, in a pattern of this seed.
-    power: Any  # From 0, the iterations of the power method, and then links. -1 for any other.
+    kind: Any
+    s: Any
+    number: Any  # Among those of its kind, or the step of the power method.
 
 
 class _Found(NamedTuple):
@@ -38,28 +50,44 @@ class _Found(NamedTuple):
     linked: Sizes  # What a component takes from those that drive it, if it has far less.
     growth: Any  # The spectral radius of the Jacobian of a change.
     busiest: Any  # The time of the largest change.
+    moving: Arrays  # Whether any operator changes each entry.
 
 
 def short_time(dtype: Any) -> float:
     return float(np.finfo(dtype).eps) ** (2 / 3)
 
 
-def survey(flows: Flows, y0: PyTree, reads_time: bool) -> tuple[jax.Array, Sizes]:
-    """The fastest rate of any operator, and the size that each component should reach."""
+def survey(flows: Flows, y0: PyTree, reads_time: bool) -> Survey:
     found = _probe(flows, y0, reads_time)
     rate, sizes, top = _expected(found, jax.tree.leaves(y0))
     top, tiny = jnp.minimum(top, 1), float(jnp.finfo(rate.dtype).tiny) ** 0.5
     # Far below what moves, the expected size of a component that starts at 0 may be rounding.
-    floors = [jnp.where(x > 0, tiny * top, 1e-10 * top) for x in sizes_of(y0)]
-    return rate, larger(completed(sizes), floors)
+    floors = [
+        jnp.where(x > 0, tiny * top, 1e-10 * top) for x in _own_sizes(found, jax.tree.leaves(y0))
+    ]
+    sizes = larger(completed(sizes), floors)
+    change = largest([a / b for a, b in zip(found.moved, sizes, strict=True)])
+    return Survey(rate, _power_of_two(change / short_time(rate.dtype)), sizes)
+
+
+def _own_sizes(found: _Found, y0: Arrays) -> Sizes:
+    """Entries that nothing acts on are left out of a grid's size, unless that leaves none."""
+    marks = sizes_of(cast(found.moving, y0))
+    rows = zip(marks, sizes_of(y0, found.moving), sizes_of(y0), strict=True)
+    return [jnp.where(moves > 0, part, whole) for moves, part, whole in rows]
+
+
+def _power_of_two(rate: jax.Array) -> jax.Array:
+    """Rounding must not move steps."""
+    return jnp.exp2(jnp.round(jnp.log2(jnp.maximum(rate, 1))))
 
 
 def _expected(found: _Found, y0: Arrays) -> tuple[jax.Array, Sizes, jax.Array]:
     """The rate, the sizes, and the largest size of a component that moves."""
-    short, own, growth = short_time(real_dtype(y0)), sizes_of(y0), found.growth
+    short, own, growth = short_time(real_dtype(y0)), _own_sizes(found, y0), found.growth
     # If even so short a flow loses the nudge, there is no telling how fast it is.
-    rate = jnp.where(growth < 0.3, growth / short, float(jnp.finfo(growth.dtype).eps) ** -1.25)
-    rate = jnp.exp2(jnp.round(jnp.log2(jnp.maximum(rate, 1))))  # Rounding must not move steps.
+    untold = float(jnp.finfo(growth.dtype).eps) ** -1.25
+    rate = _power_of_two(jnp.where(growth < 0.3, growth / short, untold))
 
     moving = [jnp.where(x > 0, size, 0) for x, size in zip(found.moved, own, strict=True)]
     top = largest(larger(moving, [x / (short * rate) for x in found.moved]))
@@ -102,15 +130,17 @@ def _probe(flows: Flows, start: PyTree, reads_time: bool) -> _Found:
 
     def run(carry: Any, probe: _Probe) -> tuple[Any, None]:
         unmoved, directions, last_growth, found = carry
-        (rate, sizes, _), is_link = _expected(found, y0), probe.power > _POWERS
+        (rate, sizes, _), is_link = _expected(found, y0), probe.kind == _LINK
         safe = completed(larger(own, [1e3 * x for x in found.moved]))
         nudges = [_NUDGE * x for x in select(is_link, larger(safe, sizes), safe)]
         points = [
             _point(probe, k, *row) for k, row in enumerate(zip(y0, nudges, directions, strict=True))
         ]
-        new = _changes(flows, jnp.where(probe.s < 0, found.busiest, probe.s), points, start)
+        s = jnp.where(probe.s == _BUSIEST, found.busiest, probe.s)
+        new = _changes(flows, s, points, start)
 
-        is_base = (probe.jitter == 0) & (probe.power <= 0)
+        is_plain, is_power = probe.kind == _PLAIN, probe.kind == _POWER
+        is_base = is_plain | is_power & (probe.number == 0)
         unmoved = select(is_base, new, unmoved)
         gaps = [a - b for a, b in zip(new, unmoved, strict=True)]
         seen = _sizes(select(is_base, new, gaps))
@@ -119,20 +149,20 @@ def _probe(flows: Flows, start: PyTree, reads_time: bool) -> _Found:
         )
         # Two powers together, because those of an oscillator alternate with its entries' units.
         radius = (jnp.sqrt(last_growth) * jnp.sqrt(growth)).max()
-        is_plain = is_base & (probe.power < 0)
+        radius = jnp.where(is_power & (probe.number == _POWERS), radius, 0)
         found = _Found(
             moved=select(is_plain, larger(found.moved, seen), found.moved),
-            spread=select(probe.jitter > 0, larger(found.spread, seen), found.spread),
+            spread=select(probe.kind == _JITTER, larger(found.spread, seen), found.spread),
             linked=select(is_link, larger(found.linked, _driven(seen, sizes, rate)), found.linked),
-            growth=jnp.maximum(found.growth, jnp.where(probe.power == _POWERS, radius, 0)),
-            busiest=jnp.where(
-                is_plain & (largest(seen) > largest(found.moved)), probe.s, found.busiest
-            ),
+            growth=jnp.maximum(found.growth, radius),
+            busiest=jnp.where(is_plain & (largest(seen) > largest(found.moved)), s, found.busiest),
+            moving=[a | (b != 0).any(0) for a, b in zip(found.moving, new, strict=True)],
         )
         return (unmoved, directions, growth, found), None
 
     states, zeros, zero = _each(len(flows), y0), list(map(jnp.zeros_like, own)), np.zeros((), dtype)
-    first = states, states, np.zeros(len(flows), dtype), _Found(zeros, zeros, zeros, zero, zero)
+    nothing = _Found(zeros, zeros, zeros, zero, zero, [jnp.zeros(x.shape, bool) for x in y0])
+    first = states, states, np.zeros(len(flows), dtype), nothing
     probes = _probes(dtype, reads_time, min(_LINKS, sum(x.size for x in own) - 1))
     return jax.lax.scan(run, vary_like(first, y0), probes)[0][-1]
 
@@ -150,13 +180,14 @@ def _driven(seen: Sizes, sizes: Sizes, rate: jax.Array) -> Sizes:
 
 def _point(probe: _Probe, k: int, y: jax.Array, nudge: jax.Array, direction: jax.Array) -> Any:
     """Leaf k of the state that each operator is tried on."""
-    pattern = scattered(y, probe.jitter + 1 + 0.71 * k + 0.13 * jnp.maximum(probe.power - 1, 0))
-    jittered = y + scale(jnp.sign(probe.jitter) * _jitter(y), y * pattern)
+    kind, number = probe.kind, probe.number
+    pattern = scattered(y, 1 + 0.71 * k + 0.13 * number + kind)
+    jittered = y + scale((kind == _JITTER).astype(number.dtype) * _jitter(y), y * pattern)
     # Nudged states lie between 0 and the top of their component, where operators are defined.
     sign = jnp.where(y.real < 0, -1, 1).astype(y.dtype)[None]
-    direction = jnp.where((probe.power == 1) | (probe.power > _POWERS), pattern[None], direction)
-    nudges = scale(nudge[None], sign + jnp.where(probe.power > 0, direction, 0))
-    return jnp.where(probe.power < 0, jittered[None], (1 - 2 * _NUDGE) * y[None] + nudges)
+    direction = jnp.where(number == 1, pattern[None], jnp.where(number > 0, direction, 0))
+    nudges = scale(nudge[None], sign + jnp.where(kind == _LINK, pattern[None], direction))
+    return jnp.where(kind < _POWER, jittered[None], (1 - 2 * _NUDGE) * y[None] + nudges)
 
 
 def _changes(flows: Flows, s: jax.Array, states: Arrays, like: PyTree) -> Arrays:
@@ -171,11 +202,11 @@ def _changes(flows: Flows, s: jax.Array, states: Arrays, like: PyTree) -> Arrays
 
 
 def _probes(dtype: Any, reads_time: bool, links: int) -> _Probe:
-    rows = [(0.0, seed, -1) for seed in range(_JITTERS + 1)]
-    rows += [(s, 0, -1) for s in _times(dtype, _SAMPLES, reads_time)[1:]]
-    times = [*_times(dtype, 3, reads_time), *[-1] * reads_time]
-    rows += [(s, 0, power) for s in times for power in range(_POWERS + 1)]
-    rows += [(times[-1], 0, _POWERS + 1 + link) for link in range(links)]
+    rows = [(_PLAIN, 0.0, 0), *((_JITTER, 0, k) for k in range(_JITTERS))]
+    rows += [(_PLAIN, s, 0) for s in _times(dtype, _SAMPLES, reads_time)[1:]]
+    times = [*_times(dtype, 3, reads_time), *[_BUSIEST] * reads_time]
+    rows += [(_POWER, s, k) for s in times for k in range(_POWERS + 1)]
+    rows += [(_LINK, times[-1], k) for k in range(links)]
     return _Probe(*np.array(rows, dtype).T)
 
 

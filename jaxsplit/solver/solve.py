@@ -1,6 +1,7 @@
 """The entry point."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..methods.catalogue import as_method
 from ..methods.method import Method
 from ..tracing.cache import compiled
 from ..tracing.transforms import is_traced, under_transformation
-from ..tracing.trees import PyTree, all_complex, complexify
+from ..tracing.trees import PyTree, all_complex, complexify, real_dtype
 from .call import Call
 from .loop.integration import integrate
 from .plan import make_plan
@@ -100,7 +101,23 @@ def solve(
         solution = _every_adaptive_step(call)
     else:
         solution = program_for(call)()
-    return checked(solution, call) if throw else solution
+    if throw:
+        _warn_of_rounding(checked(solution, call), rtol)
+    return solution
+
+
+def _warn_of_rounding(solution: Solution, rtol: Any) -> None:
+    """Each step may round the same way, and no estimate of one step's error sees that add up."""
+    if rtol is None or not _is_readable(solution):
+        return
+    dtype, steps = real_dtype(solution.y), int(solution.steps)
+    if (bound := steps * float(np.finfo(dtype).eps)) > 1000 * float(rtol):
+        remedy = "" if dtype == np.float64 else "double precision, "
+        warnings.warn(
+            f"Rounding in {dtype} can add up to {bound:.0e} over these {steps} steps, far beyond "
+            f"rtol = {float(rtol):g}. Use {remedy}a method of higher order or a looser rtol.",
+            stacklevel=3,
+        )
 
 
 def _compile_solve(call: Call) -> Program:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from .._display import bar
 from ..tracing.trees import PyTree
@@ -37,7 +38,7 @@ class Minimiser:
         reuses = optax.tree_utils.tree_get(self.fresh, "grad") is not None
 
         @jax.jit
-        def update(x: PyTree, state: Any, constants: PyTree) -> Any:
+        def update(x: PyTree, state: Any, constants: PyTree, moves: bool) -> Any:
             def own(x: PyTree) -> jax.Array:
                 return loss(x, constants)
 
@@ -45,16 +46,22 @@ class Minimiser:
                 value, gradient = optax.value_and_grad_from_state(own)(x, state=state)
             else:
                 value, gradient = jax.value_and_grad(own)(x)
-            changes, state = optimizer.update(
-                gradient, state, x, value=value, grad=gradient, value_fn=own
-            )
-            return *_strong((optax.apply_updates(x, changes), state)), value, gradient
+
+            def moved() -> Any:
+                extras = {"value": value, "grad": gradient, "value_fn": own}
+                changes, new = optimizer.update(gradient, state, x, **extras)
+                return _strong((optax.apply_updates(x, changes), new))
+
+            # One program serves `slope` too, since the gradient of a solve is slow to compile.
+            like = jax.eval_shape(moved)
+            idle = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+            return *jax.lax.cond(moves, moved, lambda: idle), value, gradient
 
         self.update = update
 
     def slope(self, x: PyTree, constants: PyTree) -> tuple[float, PyTree]:
         """The loss and its gradient."""
-        value, gradient = jax.device_get(self.update(_strong(x), self.fresh, constants)[2:])
+        value, gradient = jax.device_get(self.update(_strong(x), self.fresh, constants, False)[2:])
         return float(value), gradient
 
     def run(
@@ -72,7 +79,7 @@ class Minimiser:
         with bar("fit", iterations + 1, progress) as shown:
             try:
                 for k in range(iterations + 1):
-                    following, state, value, _ = self.update(x, state, constants)
+                    following, state, value, _ = self.update(x, state, constants, True)
                     if float(value) < min(history, default=np.inf):
                         best = x
                     history.append(float(value))
@@ -100,13 +107,12 @@ class Minimiser:
     def _doubt(self, x: PyTree, constants: PyTree, small: float) -> str | None:
         """Why `x` is no minimum, by a Newton step down the gradient of each group of unknowns."""
         value, gradient = self.slope(x, constants)
-        leaves, structure = jax.tree.flatten(x)
+        with jax.numpy_dtype_promotion("standard"):
+            leaves, (packed, unravel) = jax.tree.leaves(x), ravel_pytree(x)
         point, slopes, ends = _flat(x), _flat(gradient), np.cumsum([leaf.size for leaf in leaves])
 
         def slope_at(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            pairs = zip(np.split(vector, ends[:-1]), leaves, strict=True)
-            moved = (jnp.asarray(v.reshape(old.shape), old.dtype) for v, old in pairs)
-            value, gradient = self.slope(jax.tree.unflatten(structure, moved), constants)
+            value, gradient = self.slope(unravel(jnp.asarray(vector, packed.dtype)), constants)
             return value, _flat(gradient)
 
         owners = np.searchsorted(ends, np.arange(len(point)), "right")

@@ -102,7 +102,7 @@ def _sizes(fields: list[Any], t0: float, t1: float, y0: PyTree, reads_time: bool
         return add_scaled(y, h, field(t0 + s * (t1 - t0), y))
 
     flows = [functools.partial(euler, field) for field in fields]
-    _, sizes = jax.jit(lambda y0: survey(flows, y0, reads_time))(y0)
+    sizes = jax.jit(lambda y0: survey(flows, y0, reads_time).sizes)(y0)
     pairs = zip(sizes, jax.tree.leaves(y0), strict=True)
     parts = [
         np.broadcast_to(x, y.shape).ravel() for x, y in pairs for _ in range(1 + is_complex(y))

@@ -7,12 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
 from .structure import has_branch
 from .transforms import any_lane, vary_like
 from .trees import PyTree, select
 
 Body = Callable[[PyTree], PyTree]
+_DECISION = "jaxsplit_decision"
+_KEEP_DECISIONS = jax.checkpoint_policies.save_only_these_names(_DECISION)
 
 
 def when(condition: Any, compute: Callable[[], PyTree], otherwise: PyTree, branch: bool) -> PyTree:
@@ -35,8 +38,13 @@ def repeat(body: Body, count: int, carry: PyTree) -> PyTree:
 
 
 def checkpointed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Reverse mode keeps the inputs of `function`, and computes the rest again."""
-    return jax.checkpoint(function, prevent_cse=False)
+    """Reverse mode keeps the inputs of `function` and what is `decided`, and redoes the rest."""
+    return jax.checkpoint(function, prevent_cse=False, policy=_KEEP_DECISIONS)
+
+
+def decided(x: jax.Array) -> jax.Array:
+    """A value that steers a loop. Computed again it may round otherwise, and take another path."""
+    return checkpoint_name(x, _DECISION)
 
 
 def in_groups(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .dataflow import STATE, TIME, Marks, Use, equations, follow, primitives, union
+from .dataflow import STATE, TIME, Marks, Use, follow, primitives, union
 from .trees import PyTree
 
 # Linear in all floating operands together.
@@ -57,10 +57,19 @@ def reads_first_input(jaxpr: Any) -> bool:
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][0]
 
 
-def transform_shapes(jaxpr: Any) -> set[tuple[int, ...]]:
-    """The lengths of the axes of each FFT."""
-    transforms = (eqn for eqn in equations(jaxpr) if eqn.primitive.name == "fft")
-    return {tuple(eqn.params["fft_lengths"]) for eqn in transforms}
+def transform_shapes(jaxpr: Any) -> list[set[tuple[int, ...]]]:
+    """For each result: the lengths of the axes of every FFT between the inputs and it."""
+    shapes: dict[str, tuple[int, ...]] = {}
+
+    def rule(use: Use) -> Marks:
+        if use.name != "fft":
+            return union(use.marks)
+        shape = tuple(use.params["fft_lengths"])
+        shapes[str(shape)] = shape
+        return union(use.marks) | {str(shape)}
+
+    results = follow(jaxpr, [Marks({STATE})] * len(jaxpr.invars), rule)
+    return [{shapes[mark] for mark in marks - {STATE}} for marks in results]
 
 
 def _rule(use: Use) -> Marks:

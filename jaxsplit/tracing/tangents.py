@@ -14,9 +14,7 @@ from jax.tree_util import Partial
 from .dataflow import primitives
 from .derivatives import frozen, hoisted
 from .traced import Traced
-from .trees import PyTree, is_complex, is_inexact, up_to
-
-_FEW = 16  # The entries of so small an array may have units of their own.
+from .trees import FEW, PyTree, is_complex, is_inexact, up_to
 
 
 def push_forward(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:
@@ -68,7 +66,7 @@ def _smooth(x: jax.Array, seed: int) -> jax.Array:
     """A change in its own units, smooth along each axis. Noise would need steps for every mode."""
     chance, dtype = np.random.default_rng(seed), x.real.dtype
     top = jnp.abs(x).max(initial=0)
-    own = jnp.abs(x) if x.size <= _FEW else jnp.zeros(x.shape, dtype)
+    own = jnp.abs(x) if x.size <= FEW else jnp.zeros(x.shape, dtype)
     change = jnp.where(own > 0, own, jnp.where(top > 0, top, 1)) * float(chance.uniform(0.5, 1))
     for axis, length in enumerate(x.shape):
         angle = 2 * np.pi * (np.arange(length) / length + chance.uniform())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 PyTree = Any
+FEW = 16  # So many entries may each have units of their own. More are taken for a grid.
 _ARRAYS = np.ndarray, np.generic, jax.Array
 
 

@@ -122,8 +122,35 @@ def test_bystanders_that_move_do_not_hide_a_small_entry():
 
 @once
 def test_many_bystanders_do_not_loosen_the_tolerance():
-    alone, beside = (js.solve(OSCILLATOR, (0, 20), np.eye(n)[0], rtol=1e-4) for n in (2, 4000))
-    assert beside.steps > 0.8 * alone.steps and gap(beside.y[0], np.cos(20)) < 1e-5
+    alone = js.solve(OSCILLATOR, (0, 20), np.eye(2)[0], rtol=1e-4)
+    for size, bystander in (1, 0), (1e-12, 1), (1, 1e12):
+        y0 = np.array([size, 0, *[bystander] * 4000], float)
+        beside = js.solve(OSCILLATOR, (0, 20), y0, rtol=1e-4)
+        assert beside.steps > 0.8 * alone.steps and gap(beside.y[0] / size, np.cos(20)) < 1e-5
+
+
+@once
+def test_the_default_atol_is_no_looser_beside_an_fft():
+    k = np.fft.fftfreq(32, 1 / 32)
+    operators = [js.Part("u", js.Fourier(-(k**2))), *(js.Part("w", x) for x in OSCILLATOR)]
+    y0 = {"u": np.ones(32), "w": np.array([1.0, 0, *[1e15] * 30])}
+    assert gap(js.solve(operators, (0, 20), y0, rtol=1e-6).y["w"][0], np.cos(20)) < 1e-6
+
+
+@once
+def test_the_first_step_follows_the_operators_time_scale():
+    for k in 1e4, 1e7:
+        operators = [js.Exact(lambda t, h, y, k: y / (1 + k * h * y)), BALANCE[0]]
+        sol = js.solve(operators, (0, 1), 1.0, args=k, rtol=1e-3, save_at="steps", max_steps=256)
+        assert 0.01 < k * sol.ts[1] < 1 and gap(sol.ys, 1 / (2 * jnp.exp(k * sol.ts) - 1)) < 1e-3
+
+
+@once
+def test_rounding_that_adds_up_beyond_the_tolerance_warns():
+    y0 = np.array([1, 0], np.float32)
+    js.solve(OSCILLATOR, (0, 1), y0, rtol=1e-6)
+    with pytest.warns(UserWarning, match="Rounding in float32.*double precision"):
+        js.solve(OSCILLATOR, (0, 1), y0, rtol=1e-6, max_dt=2e-5)
 
 
 @once
@@ -329,3 +356,15 @@ def test_a_trace_species_in_a_fast_balance_does_not_set_the_steps():
     operators = [js.Linear(np.diag([0, -1e9])), source]
     sol = js.solve(operators, (0, 1), np.array([1.0, 0.0]), rtol=1e-4)
     assert sol.steps < 100 and gap(sol.y, np.array([np.exp(-1), 1e-9])) < 1e-4
+
+
+@once
+def test_a_save_just_after_a_long_step_meets_the_tolerance_in_a_fast_balance():
+    # Long steps leave y[0] - 1 at about 0, from where it takes a time of 1 / k to reach 3 rtol.
+    k, rtol = 1e5, 1e-4
+    operators = [lambda t, y, args: jnp.full_like(y, 3 * rtol * k), js.Linear([[-k]], axis=0)]
+    problem = js.Problem([js.Part(slice(1), x) for x in operators], (0, 1), np.array([0.0, 1]))
+    ts = problem.solve(rtol=rtol, atol=rtol, save_at="steps", max_steps=2**17).ts
+    times = ts[len(ts) // 2] + np.array([0.5, 2, 8, 30]) / k
+    sol = problem.solve(rtol=rtol, atol=rtol, save_at=times, max_steps=2**17)
+    assert gap(sol.ys[:, 0], -3 * rtol * np.expm1(-k * times)) < 2 * rtol

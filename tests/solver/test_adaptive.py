@@ -115,3 +115,20 @@ def test_single_precision():
 def test_round_numbers_do_not_alias_a_periodic_forcing():
     operators = [lambda t, y, args: jnp.sin(2 * jnp.pi * t) ** 2, lambda t, y, args: -0.1 * y]
     assert js.solve(operators, (0, 1000), 0.0, rtol=1e-3).y == pytest.approx(5, rel=0.02)
+
+
+@pytest.mark.parametrize("checkpoint", [1, 3])
+def test_reverse_mode_follows_the_steps_that_were_taken(checkpoint):
+    # A recomputation may round otherwise. This flow's noise does so each time that it runs.
+    chance = np.random.default_rng(0)
+
+    def flow(t, h, y, a):
+        like = jax.lax.stop_gradient(y)
+        noise = jax.pure_callback(lambda y: np.array(chance.normal(), y.dtype), like, like)
+        return y + a * h + 3e-4 * h * noise
+
+    def end(a):
+        keywords = {"rtol": 1e-5, "max_steps": 400, "checkpoint": checkpoint}
+        return js.solve([js.Exact(flow)], (0, 1), 1.0, args=a, **keywords).y
+
+    assert jax.grad(end)(0.1) == pytest.approx(1, abs=1e-12)

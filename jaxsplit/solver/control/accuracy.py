@@ -21,7 +21,7 @@ from ...tracing.trees import PyTree
 from ..step.splitting import Splitting
 from ..times.tolerance import Tolerance
 
-_FAST_SLACK = 5
+_AUDIT_SLACK = 5
 
 
 class Scales(NamedTuple):
@@ -39,12 +39,18 @@ class Accuracy:
         def step(t: jax.Array, h: jax.Array, y: PyTree) -> PyTree:
             return splitting.flow_with_status(t, h, y, args, splitting.prepare(h, y, args))
 
-        jaxpr = jax.make_jaxpr(step)(times.t0, times.length, y0).jaxpr
-        self.reads_time, self.transforms = reads_first_input(jaxpr), transform_shapes(jaxpr)
+        def each_alone(h: jax.Array, y: PyTree) -> list[PyTree]:
+            return [flow(h, y) for flow in splitting.lone_flows(h, y, args)]
+
+        self.reads_time = reads_first_input(jax.make_jaxpr(step)(times.t0, times.length, y0).jaxpr)
+        shapes = transform_shapes(jax.make_jaxpr(each_alone)(times.length, y0).jaxpr)
+        count = len(jax.tree.leaves(y0))
+        self.transforms = [set().union(*shapes[k::count]) for k in range(count)]
         self.max_ds = self.times.timed_max_ds if self.reads_time else self.times.max_ds
 
         still = frozen((splitting, args, y0))
-        self.rate, sizes = frozen(survey(self._flows(*still), still[2], self.reads_time))
+        found = survey(self._flows(*still), still[2], self.reads_time)
+        self.rate, self.speed, sizes = frozen(found)
         self.first_scales = Scales(sizes, jnp.zeros_like(self.rate))
 
     def with_tangent(self, splitting: Splitting, scales: Scales, y0: PyTree) -> Scales:
@@ -55,21 +61,21 @@ class Accuracy:
         return scales._replace(tangent=jnp.where((tangent == 0) & ~idle, 1, tangent))
 
     def judge(
-        self, scales: Scales, values: Any, tangents: Any, shortest: jax.Array, fast: jax.Array
-    ) -> tuple[jax.Array, Scales]:
-        """The error ratio of a step, which passes at 1 or less, and the scales after it.
+        self, scales: Scales, values: Any, tangents: Any, shortest: jax.Array, audit: jax.Array
+    ) -> tuple[jax.Array, Scales, jax.Array]:
+        """A step's error ratio, which passes at 1 or less, the next scales, and any collapse.
 
         `values` are its error, start and end, and `tangents` are theirs or None. Where a tiny
         component sets off all at once, even the `shortest` step errs by as much as it holds. Such
         a step is measured against the largest component instead.
 
-        A `fast` step, such as an audit, errs by what long steps miss of a fast balance. That does
-        not add up, so it is held only to `rtol` times the sizes, with some slack.
+        An `audit` errs by what long steps miss of a fast balance. That does not add up, so it is
+        held only to `rtol` times the sizes, with some slack.
         """
-        top = largest(scales.sizes)
-        unit = jnp.where(fast, self.rtol, self.times.unit_atol)
+        top, (_, start, end) = largest(scales.sizes), values
+        unit = jnp.where(audit, self.rtol, self.times.unit_atol)
         default = [unit * jnp.minimum(jnp.where(shortest, top, x), 1) for x in scales.sizes]
-        atol = self.atol or above_rounding(default, values[1], self.transforms)
+        atol = self.atol or above_rounding(default, start, self.transforms)
         ratio, tangent = error_ratio(values, self.rtol, atol), scales.tangent
         if tangents is not None:
             tangents = _where_finite(tangents)
@@ -78,20 +84,17 @@ class Accuracy:
             own = error_ratio(tangents, self.rtol, atol) / TANGENT_SLACK
             ratio = jnp.maximum(ratio, jnp.where(shortest, 0, own))
             tangent = jnp.maximum(tangent, _multiple(sizes_of(tangents[2]), scales.sizes))
-        ratio = jnp.where(fast, ratio / _FAST_SLACK, ratio)
-        return ratio, Scales(larger(scales.sizes, sizes_of(values[2])), tangent)
+        moving = jax.tree.map(jnp.not_equal, start, end)
+        before, after = sizes_of(start, moving), sizes_of(end, moving)
+        sizes = larger(scales.sizes, after)
+        ratio = jnp.where(audit, ratio / _AUDIT_SLACK, ratio)
+        return ratio, Scales(sizes, tangent), self._collapses(sizes, before, after)
 
-    def collapses(self, scales: Scales, start: PyTree, end: PyTree) -> jax.Array:
+    def _collapses(self, sizes: Sizes, before: Sizes, after: Sizes) -> jax.Array:
         """Whether a step all but wipes out a component, as one far beyond its time scale does."""
-        rows = zip(
-            scales.sizes,
-            sizes_of(start),
-            sizes_of(end),
-            self.atol or [0] * len(scales.sizes),
-            strict=True,
-        )
+        rows = zip(sizes, before, after, self.atol or [0] * len(sizes), strict=True)
         lost = [
-            (new < 1e-3 * old) & (old > _FAST_SLACK * self.rtol * size) & (old > atol)
+            (new < 1e-3 * old) & (old > _AUDIT_SLACK * self.rtol * size) & (old > atol)
             for size, old, new, atol in rows
         ]
         return jnp.stack([x.any() for x in lost]).any()

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..._status import Status
 from ...numerics.survey import short_time
+from ...tracing.control import decided
 from ...tracing.derivatives import frozen, frozen_unless
 from ...tracing.structure import has_branch
 from ...tracing.tangents import tangent_value, with_forward_rules
@@ -67,7 +68,6 @@ class Trial(NamedTuple):
     end: Any  # The s that it reaches.
     aside: Any  # It belongs to a detour.
     audit: Any
-    fast: Any  # It is on the fastest time scale, and the trajectory's steps are far beyond that.
 
 
 class Adaptive(Controller):
@@ -91,9 +91,9 @@ class Adaptive(Controller):
 
     def start(self) -> State:
         zero, y0, accuracy = self.zero, self.plan.y0, self.accuracy
-        first = step_size.first_step(accuracy.rtol, self.estimator.order)
-        shortest = jnp.maximum(1 / accuracy.rate, 4 * self._resolution(zero))
-        first = jnp.where(self.from_below, shortest, first)
+        first = step_size.first_step(accuracy.rtol, self.estimator.order, accuracy.speed)
+        first = jnp.where(self.from_below, 1 / accuracy.rate, first)
+        first = jnp.maximum(first, 4 * self._resolution(zero))
         s = jnp.where(self.times.length == 0, 1, zero)
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.shapes)
         detour = Detour((zero, y0), self._new_detour(), y0)
@@ -118,7 +118,7 @@ class Adaptive(Controller):
         before, after = old.control.detour, new.control.detour
         return (new.steps > old.steps) | bool(before) & (not after or after.pace.s > before.pace.s)
 
-    def tangent_calls(self) -> tuple[Any, Any]:
+    def derivative_calls(self) -> tuple[Any, ...]:
         # A change in the coefficients loses the order, and no step would be short enough for it.
         splitting = dataclasses.replace(self.splitting, static=frozen(self.splitting.static))
         twin = copy.copy(self)
@@ -129,7 +129,8 @@ class Adaptive(Controller):
             scales = self.accuracy.with_tangent(twin.plan.splitting, state.control.scales, state.y)
             return state._replace(control=state.control._replace(scales=scales))
 
-        return start, functools.partial(twin.step, with_tangent=True)
+        kept = functools.partial(self.step, passes=True)
+        return kept, start, functools.partial(twin.step, with_tangent=True)
 
     def save(self, state: State, j: jax.Array, mode: Mode) -> Saved:
         times, control, is_end = self.times, state.control, j == self.saves
@@ -202,13 +203,10 @@ class Adaptive(Controller):
         scale = jnp.where(is_first, state.control.rung, self.audit_ds)
         audit = (due | is_first) & (ds > 2 * scale)
         ds = jnp.where(audit, frozen(scale), ds)
-        fast = audit | arrives & (ds < 8 * self.audit_ds) & (
-            8 * self.audit_ds < state.control.pace.ds
-        )
         h = ds * times.length
         if detour:
             h = jnp.where(aside & arrives & ~audit, take(times.save_times, j) - self._time(s), h)
-        return Trial(pace, y, ds, h, end, aside, audit, fast)
+        return Trial(pace, y, ds, h, end, aside, audit)
 
     def _prepared(self, trial: Trial, kept: Any) -> tuple[Any, Any]:
         """What the operators prepare for this trial, and what to keep for the next."""
@@ -220,7 +218,9 @@ class Adaptive(Controller):
         kept = select(trial.audit | trial.aside, kept, (trial.h, prepared))
         return select(usual, self.for_audits, prepared), kept
 
-    def step(self, state: State, j: jax.Array, with_tangent: bool = False) -> State:
+    def step(
+        self, state: State, j: jax.Array, with_tangent: bool = False, passes: bool = False
+    ) -> State:
         """One trial."""
         control, trial = state.control, self._next_trial(state, j)
         prepared, kept = self._prepared(trial, control.prepared)
@@ -230,16 +230,18 @@ class Adaptive(Controller):
         tangents = tangent_value((error, trial.y, y)) if with_tangent else None
         shortest = trial.ds < 2**16 * self._resolution(trial.pace.s)
         scales, values = frozen((control.scales, (error, trial.y, y)))
-        ratio, scales = self.accuracy.judge(scales, values, tangents, shortest, trial.fast)
+        ratio, scales, collapses = self.accuracy.judge(
+            scales, values, tangents, shortest, trial.audit
+        )
 
         onward = ~trial.aside & ~trial.audit
         # A time scale can also set in late, where no audit knows of it. Shorter steps find it.
         late = ~trial.audit & ~shortest & (trial.pace.s > 0)
-        sound = (status == 0) & ~(late & self.accuracy.collapses(scales, *values[1:]))
+        sound = (status == 0) & ~(late & collapses)
         if self.plan.after_step is not None:
             y = select(onward, self.after_step(self._time(trial.end), frozen_unless(onward, y)), y)
             sound &= all_finite(y)
-        ratio = jnp.where(sound, ratio, jnp.nan)
+        ratio = jnp.ones_like(ratio) if passes else decided(jnp.where(sound, ratio, jnp.nan))
         pace, accepted = self._next_pace(trial, ratio), (ratio <= 1) & ~trial.audit
         advanced = accepted & onward
 

@@ -81,9 +81,9 @@ class Controller(abc.ABC):
         """Whether the result of the step from `old` to `new` was kept."""
         return new.steps > old.steps
 
-    def tangent_calls(self) -> tuple[Any, Any]:
-        """To run under `jax.jvp` if steps depend on the tangent: a start, and a form of `step`."""
-        return None, None
+    def derivative_calls(self) -> tuple[Any, ...]:
+        """What a derivative needs if steps depend on the state. See `ControllerCalls`."""
+        return ()
 
     def first_state(self, control: Any) -> State:
         y0, status = self.plan.y0, self.plan.times.status

@@ -10,9 +10,12 @@ AUDIT = 8  # Over this many of its time scales, a splitting of a fast decay errs
 RUNG = 8.0  # Audits this far apart leave no time scale between them unseen.
 
 
-def first_step(rtol: jax.Array, order: int) -> jax.Array:
-    """A cautious fraction of the span. No round number, which could match a forcing's period."""
-    return rtol ** (1 / (order + 1)) / (50 * math.pi)
+def first_step(rtol: jax.Array, order: int, speed: jax.Array) -> jax.Array:
+    """A part of the time in which an operator changes a component by its size, or of the span.
+
+    The second is cautious, and no round number, which could match a forcing's period.
+    """
+    return rtol ** (1 / (order + 1)) / jnp.maximum(speed, 50 * math.pi)
 
 
 def step_factor(ratio: jax.Array, previous: jax.Array, order: int, sticky: bool) -> jax.Array:

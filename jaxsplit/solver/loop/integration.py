@@ -119,7 +119,8 @@ class Integration:
             return controller.fraction(state)
 
         calls = controller.remaining, controller.step, steps, save, fraction
-        return loop, ControllerCalls(*calls, *controller.tangent_calls() if differentiated else ())
+        more = controller.derivative_calls() if differentiated else ()
+        return loop, ControllerCalls(*calls, *more)
 
 
 def _specs(plan: Plan) -> Any:

@@ -28,6 +28,7 @@ class ControllerCalls(NamedTuple):
     steps: Callable[[State, Any], State] | None  # A block's steps at once, if that is faster.
     save: Callable[[State, Any], Saved]
     fraction: Callable[[State, Any], jax.Array]
+    kept_step: Callable[[State, Any], State] | None = None  # One that moved, not judged again.
     tangent_start: Callable[[State, Any], State] | None = None
     tangent_step: Callable[[State, Any], State] | None = None  # It decides in place of `step`.
 
@@ -126,7 +127,7 @@ class Loop(NamedTuple):
             new = step(state, j)
             return Saved(new, None, self.has_moved(state, new))
 
-        calls = controller.tangent_step or controller.step, controller.step
+        calls = controller.tangent_step or controller.step, controller.kept_step or controller.step
         return self._only_if(wanted, use, calls, state, j, None).state
 
     def _only_if(
