@@ -8,8 +8,11 @@ from .methods.design import design_method
 from .methods.method import Method
 from .methods.theory import bch, bch_coefficients, order_residuals, two_stage_method
 from .numerics.tableau import Tableau
+from .operators.affine import Affine
+from .operators.balanced import balanced
 from .operators.base import Operator
 from .operators.conjugate import with_conjugate
+from .operators.diagonal import Diagonal
 from .operators.exact import Exact
 from .operators.field import Field
 from .operators.fourier import Fourier
@@ -30,6 +33,8 @@ from .studies.sweep import sweep
 __version__ = "0.1.0"
 
 __all__ = [
+    "Affine",
+    "Diagonal",
     "Exact",
     "Field",
     "Fit",
@@ -48,6 +53,7 @@ __all__ = [
     "Study",
     "Tableau",
     "amplification",
+    "balanced",
     "bch",
     "bch_coefficients",
     "compose",

@@ -56,3 +56,8 @@ def require_signature(label: str, function: Any, parameters: str) -> None:
             f"{label} takes ({', '.join(signature.parameters)}), but it is called with "
             f"({parameters}). Give it all of those parameters, even unused ones."
         ) from None
+
+
+def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], to[::-1], strict=False)
+    return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in pairs)

@@ -10,7 +10,7 @@ import numpy as np
 from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, analytic_marks, require_analytic
 from ..tracing.control import scan_flows
 from ..tracing.opaque import Opaque
-from ..tracing.traced import Trace, Traced
+from ..tracing.traced import Trace
 from ..tracing.trees import PyTree, cast, nan_like, select
 
 if TYPE_CHECKING:
@@ -51,6 +51,15 @@ class Operator(eqx.Module):
         """The flow, and a `Status` code that can fail the step. None says that it cannot fail."""
         return self.flow(t, h, y, args, prepared), None
 
+    def flow_with_source(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
+    ) -> tuple[PyTree, Any]:
+        """As `flow_with_status`, for the field plus a constant `source`. `js.balanced` needs it."""
+        raise TypeError(
+            f"{type(self).__name__} cannot take part in a balance, because it does not define "
+            "flow_with_source. Pass its right-hand side to js.balanced as a plain function."
+        )
+
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         """Arrays to compute once for each distinct `h`. Use `y` only for shapes and dtypes."""
         return None
@@ -79,6 +88,11 @@ class Operator(eqx.Module):
         """True asks a complex method for the pair (y, its conjugate). See `Context.paired`."""
         return False
 
+    @property
+    def linear(self) -> bool:
+        """True offers to take the value of a `js.balanced` operator, by `flow_with_source`."""
+        return False
+
     def result_like(self, context: "Context") -> PyTree:
         """The shapes and dtypes of a result. Where it is complex, the state becomes complex."""
         return context.result_of(lambda context: _trace(self, context)[1])
@@ -86,15 +100,19 @@ class Operator(eqx.Module):
     def bind_to(self, context: "Context") -> "Operator":
         """The operator to run in this solve. Check the call and choose an algorithm here."""
         prepare, flow = _trace(self, context)
+        forced, field = _trace_for_balance(self, context, prepare)
         if context.complex_steps and not self.analytic:
             marks = (
                 analytic_marks(prepare, CONSTANT, OF_TIME, OF_STATE, CONSTANT) if prepare else ()
             )
             arguments = CONSTANT, OF_TIME, OF_TIME, OF_STATE, CONSTANT, marks
             require_analytic(context.label, context.warn, flow, *arguments)
+            if forced:
+                require_analytic(context.label, context.warn, forced, *arguments, OF_STATE)
         order, exact = self.flow_order, bool(self.exact)
         context.warn_if_lower(order, "The flow", "a flow of that order")
-        return _Traced(Opaque.of(self), prepare and prepare.function, flow.function, exact, order)
+        functions: Any = (x and x.function for x in (prepare, flow, forced, field))
+        return _Traced(Opaque.of(self), exact, order, *functions)
 
 
 class Bound(Operator):
@@ -105,6 +123,24 @@ class Bound(Operator):
 
     def bind_to(self, context: "Context") -> Operator:
         return self
+
+
+class Forceable(Operator):
+    """An operator whose `flow_with_source` also serves for no source, which is None."""
+
+    def flow_with_status(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    ) -> tuple[PyTree, Any]:
+        return self.flow_with_source(t, h, y, args, prepared, None)
+
+
+def advance(
+    operator: Operator, t: Any, h: Any, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
+) -> tuple[PyTree, Any]:
+    """A flow and its status, with a `source` unless that is None."""
+    if source is None:
+        return operator.flow_with_status(t, h, y, args, prepared)
+    return operator.flow_with_source(t, h, y, args, prepared, source)
 
 
 def overrides_flow(kind: type, base: type) -> bool:
@@ -122,7 +158,7 @@ def with_substeps(bound: Operator, count: int) -> Operator:
     return bound if count == 1 else _Substeps(bound, count)
 
 
-class _Substeps(Bound):
+class _Substeps(Forceable, Bound):
     operator: Operator
     count: int
 
@@ -133,14 +169,17 @@ class _Substeps(Bound):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.operator.prepare(h / self.count, y, args)
 
-    def flow_with_status(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        return self.operator.field(t, y, args)
+
+    def flow_with_source(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
     ) -> tuple[PyTree, Any]:
         size = h / self.count
 
         def substep(y: PyTree, k: jax.Array) -> tuple[PyTree, Any]:
             start = t + k.astype(size.dtype) * size
-            return self.operator.flow_with_status(start, size, y, args, prepared)
+            return advance(self.operator, start, size, y, args, prepared, source)
 
         return scan_flows(substep, y, jnp.arange(self.count))
 
@@ -149,10 +188,12 @@ class _Traced(Bound):
     """Any operator, with its `prepare` and its flow traced whole."""
 
     operator: Opaque
-    traced_prepare: Traced | None
-    traced_flow: Traced
     exact: bool = False
     flow_order: int | None = None
+    traced_prepare: Any = None  # Each is a `Traced`, or None if it is not needed.
+    traced_flow: Any = None
+    traced_forced: Any = None
+    traced_field: Any = None
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.traced_prepare and self.traced_prepare(self.operator.value, h, y, args)
@@ -162,6 +203,15 @@ class _Traced(Bound):
     ) -> tuple[PyTree, Any]:
         result, status = self.traced_flow(self.operator.value, t, h, y, args, prepared)
         return cast(result, y), status
+
+    def flow_with_source(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
+    ) -> tuple[PyTree, Any]:
+        result, status = self.traced_forced(self.operator.value, t, h, y, args, prepared, source)
+        return cast(result, y), status
+
+    def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        return self.traced_field(self.operator.value, t, y, args)
 
 
 def _trace(operator: Operator, context: "Context") -> tuple[Trace | None, Trace]:
@@ -175,6 +225,26 @@ def _trace(operator: Operator, context: "Context") -> tuple[Trace | None, Trace]
     return prepare, flow._replace(output=Opaque.of(state))  # The status need not be analytic.
 
 
+def _trace_for_balance(operator: Operator, context: "Context", prepare: Trace | None) -> Any:
+    """The traces of `flow_with_source` and of `field`, or None for one that is not needed."""
+    if not context.forced:
+        return None, None
+    t, y, args = context.time, context.state, context.arguments
+    forced = context.trace(_forced, operator, t, t, y, args, prepare and prepare.output, y)
+    context.require_like_state(forced.result[0])
+    needed = not operator.linear or _owner(type(operator), "field") is not Operator
+    field = context.trace(_field, operator, t, y, args) if needed else None
+    return forced._replace(output=Opaque.of(forced.result[0])), field
+
+
+def _field(operator: Operator, *inputs: Any) -> PyTree:
+    return operator.field(*inputs)
+
+
+def _forced(operator: Operator, *inputs: Any) -> tuple[PyTree, Any]:
+    return _checked("flow_with_source", operator.flow_with_source(*inputs))
+
+
 def _prepare(operator: Operator, *inputs: Any) -> PyTree:
     return operator.prepare(*inputs)
 
@@ -182,9 +252,12 @@ def _prepare(operator: Operator, *inputs: Any) -> PyTree:
 def _flow(operator: Operator, *inputs: Any) -> tuple[PyTree, Any]:
     if "flow_with_status" not in vars(_owner(type(operator), "flow", "flow_with_status")):
         return operator.flow(*inputs), None
-    result = operator.flow_with_status(*inputs)
+    return _checked("flow_with_status", operator.flow_with_status(*inputs))
+
+
+def _checked(name: str, result: Any) -> tuple[PyTree, Any]:
     if not (isinstance(result, tuple) and len(result) == 2):
-        raise TypeError("flow_with_status must return a pair: the state, and a js.Status or None.")
+        raise TypeError(f"{name} must return a pair: the state, and a js.Status or None.")
     y, status = result
     if status is not None and jnp.asarray(status).dtype.kind not in "iu":
         raise TypeError(f"A status must be a js.Status code, got {jax.typeof(status)}.")

@@ -15,7 +15,7 @@ from .._status import worst
 from ..tracing.analytic import CONSTANT, OF_CONJUGATE, OF_STATE, OF_TIME, require_analytic
 from ..tracing.traced import Trace
 from ..tracing.trees import PyTree, conjugate
-from .base import Bound, Operator
+from .base import Bound, Forceable, Operator, advance
 from .context import Context
 from .exact import BoundExact, Exact
 from .field import Field, as_operator, bind_field, for_subsolver
@@ -59,6 +59,8 @@ class WithConjugate(Operator):
         return context.result_of(self._trace)
 
     def bind_to(self, context: Context) -> Operator:
+        if context.forced and isinstance(self.inner, Exact):
+            return WithConjugate(self.inner.as_field(context)).bind_to(context)
         if isinstance(self.inner, Field):
             context = for_subsolver(self.inner, context)
         trace = self._trace(context.replace(paired=False))
@@ -95,7 +97,7 @@ def _on_pair(function: Callable[..., PyTree], *inputs: Any) -> tuple[PyTree, PyT
     return function(*times, u, v, args), conjugate(mirror)
 
 
-class _Mirrored(Bound):
+class Mirrored(Forceable, Bound):
     """An analytic operator on u, with its mirror image on v."""
 
     operator: Operator
@@ -111,17 +113,22 @@ class _Mirrored(Bound):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return tuple(self.operator.prepare(size, y[0], args) for size in (h, h.conj()))
 
-    def flow_with_status(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    def flow_with_source(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
     ) -> tuple[PyTree, Any]:
-        flow = self.operator.flow_with_status
-        u, status = flow(t, h, y[0], args, prepared[0])
-        v, other = flow(t.conj(), h.conj(), conjugate(y[1]), args, prepared[1])
+        own, mirror = (None, None) if source is None else (source[0], conjugate(source[1]))
+        u, status = advance(self.operator, t, h, y[0], args, prepared[0], own)
+        t, h = t.conj(), h.conj()
+        v, other = advance(self.operator, t, h, conjugate(y[1]), args, prepared[1], mirror)
         return (u, conjugate(v)), worst(status, other)
 
+    def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        mirror = self.operator.field(t.conj(), conjugate(y[1]), args)
+        return self.operator.field(t, y[0], args), conjugate(mirror)
 
-def bind_to_pair(context: Context, operator: Operator) -> Operator:
+
+def bind_to_pair(context: Context, operator: Operator, sizes: Any) -> Operator:
     """The bound operator on the pair (u, v)."""
     if operator.uses_conjugate:
         return context.replace(paired=True).bind(operator)
-    return _Mirrored(context.bind(operator))
+    return Mirrored(context.bind(operator, sizes and (*sizes, *(x.conjugate() for x in sizes))))

@@ -19,7 +19,8 @@ from ..tracing.trees import (
     abstract,
     all_complex,
     complexify,
-    is_array,
+    in_precision,
+    is_complex,
     promote,
     real_dtype,
     same_structure,
@@ -44,6 +45,10 @@ class Context:
     complex_later: bool = False  # Steps are real only while the state's dtypes are settled.
     paired: bool = False  # Flows get and return the pair (y, its conjugate).
     differentiated: bool = False  # The user's functions may be.
+    forced: bool = False  # The solver calls `flow_with_source`.
+    sizes: tuple[complex, ...] | None = (
+        None  # If known: each flow is one of these, or a part of one.
+    )
     warn: Callable[[str], None] = lambda message: None
     tracer: Tracer = dataclasses.field(default_factory=Tracer)
 
@@ -62,8 +67,13 @@ class Context:
         """The state's shapes, complex wherever this operator or function makes it so."""
         return promote(self.y, as_operator(term).result_like(self))
 
-    def bind(self, term: Any) -> Operator:
-        """The checked `Bound` operator that runs for this operator or function."""
+    def bind(self, term: Any, sizes: tuple[complex, ...] | None = None) -> Operator:
+        """The checked `Bound` operator that runs for this operator or function.
+
+        Only the caller knows which `sizes` its flows will have.
+        """
+        if sizes != self.sizes:
+            return self.replace(sizes=sizes).bind(term, sizes)
         operator = as_operator(term)
         chosen, kind = operator.bind_to(self), type(operator)
         if type(chosen) is kind:
@@ -74,7 +84,7 @@ class Context:
                 f"{self.label} overrides the flow or `prepare` of {base.__name__}, whose bind_to "
                 "returns an operator that ignores that. Define a bind_to that returns self."
             )
-        return chosen if isinstance(chosen, Bound) else self.bind(chosen)
+        return chosen if isinstance(chosen, Bound) else self.bind(chosen, sizes)
 
     @property
     def args(self) -> PyTree:
@@ -126,20 +136,6 @@ class Context:
                 return tracing(self.replace(complex_steps=True)).result
         return tracing(self).result
 
-    def coefficient(self, name: str, value: Any) -> tuple[Any, jax.ShapeDtypeStruct]:
-        """An array or a function of `args`, as a bound operator holds it, and its shape."""
-        if not callable(value):
-            array = value if is_array(value) else jnp.asarray(value)
-            return array, abstract(array)
-        try:
-            trace = self.trace(value, self.arguments)
-        except Exception:
-            require_signature(f"The {name} of {self.label}", value, "args")
-            raise
-        if isinstance(trace.result, jax.ShapeDtypeStruct):
-            return trace.function, trace.result
-        return trace.function, jax.eval_shape(jnp.asarray, trace.result)  # Nested lists.
-
     def require_like_state(self, result: PyTree) -> None:
         y = self.state
         if not same_structure(result, y):
@@ -171,6 +167,18 @@ def _scalar(dtype: Any, is_complex: bool) -> jax.ShapeDtypeStruct:
     return complexify(x) if is_complex else x
 
 
-def evaluate(coefficient: Any, args: PyTree) -> Any:
-    """The value of an array or a function of `args`."""
-    return coefficient(args) if callable(coefficient) else coefficient
+def bound_for(
+    operator: Operator, time: Any, y: PyTree, args: PyTree
+) -> tuple[Operator, Any, PyTree]:
+    """For a direct call: the bound operator, and the time or step and the state that it needs."""
+    y, time = jax.tree.map(jnp.asarray, (y, time))
+    time, label = in_precision(time, real_dtype(y)), type(operator).__name__
+    y = complexify(y) if is_complex(time) else y
+    context = Context.of(y, args, label=label, order=4, complex_steps=is_complex(time))
+    context = context.replace(y=context.result_like(operator))
+    return operator.bind_to(context), time, promote(y, context.y)
+
+
+def flow_alone(operator: Operator, t: Any, h: Any, y: PyTree, args: PyTree) -> PyTree:
+    bound, h, y = bound_for(operator, h, y, args)
+    return bound.flow(jnp.asarray(t).astype(h.dtype), h, y, args, bound.prepare(h, y, args))

@@ -9,6 +9,7 @@ from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, require_analytic
 from ..tracing.trees import PyTree, cast
 from .base import Bound, Operator, overrides_flow
 from .context import Context
+from .field import Field
 
 _PARAMETERS = "t, h, y, args"
 
@@ -53,12 +54,23 @@ class Exact(Operator):
     def bind_to(self, context: Context) -> Operator:
         if overrides_flow(type(self), Exact):
             return self
+        if context.forced:
+            return self.as_field(context)
         trace = context.trace_on_state(self.function, _PARAMETERS)
         if context.complex_steps and not self.analytic:
             require_analytic(
                 context.label, context.warn, trace, OF_TIME, OF_TIME, OF_STATE, CONSTANT
             )
         return BoundExact(trace.function, bool(self.exact))
+
+    def as_field(self, context: Context) -> Field:
+        """For a balance, which changes the equation that the flow solves."""
+        if self.vector_field is None:
+            raise ValueError(
+                f"{context.label} is balanced, which needs its right-hand side and not its flow. "
+                "Pass that to js.balanced, or as the `field` of js.Exact."
+            )
+        return Field(self.vector_field, analytic=self.analytic)
 
 
 class BoundExact(Bound):

@@ -16,7 +16,7 @@ from ..tracing.analytic import CONSTANT, OF_STATE, OF_TIME, require_analytic
 from ..tracing.devices import as_tuning
 from ..tracing.structure import reads_first_input
 from ..tracing.trees import PyTree, cast
-from .base import Bound, Operator, with_substeps
+from .base import Bound, Forceable, Operator, with_substeps
 
 if TYPE_CHECKING:
     from .context import Context
@@ -98,8 +98,19 @@ def _solved_by(field: Field, f: Callable[..., PyTree], subsolver: Any, tune_for:
     return _Diffrax(f, subsolver, substeps, tolerances)
 
 
-class _RungeKutta(Bound):
+class _Solved(Forceable, Bound):
     f: Callable[..., PyTree]
+
+    def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        return cast(self.f(t, y, args), y)
+
+    def slope(self, args: PyTree, source: PyTree) -> Callable[[jax.Array, PyTree], PyTree]:
+        if source is None:
+            return lambda t, y: self.field(t, y, args)
+        return lambda t, y: jax.tree.map(jax.numpy.add, self.field(t, y, args), source)
+
+
+class _RungeKutta(_Solved):
     tableau: Tableau
     tune_for: str
 
@@ -107,12 +118,13 @@ class _RungeKutta(Bound):
     def flow_order(self) -> int:
         return self.tableau.order
 
-    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        return runge_kutta(_slope(self.f, args), self.tableau, t, h, y, self.tune_for)
+    def flow_with_source(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
+    ) -> tuple[PyTree, Any]:
+        return runge_kutta(self.slope(args, source), self.tableau, t, h, y, self.tune_for), None
 
 
-class _Diffrax(Bound):
-    f: Callable[..., PyTree]
+class _Diffrax(_Solved):
     solver: Any
     substeps: int
     tolerances: tuple[Any, ...]  # Empty for equal steps.
@@ -124,21 +136,17 @@ class _Diffrax(Bound):
 
         return None if self.tolerances else order(self.solver, self.substeps)
 
-    def flow_with_status(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    def flow_with_source(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
     ) -> tuple[PyTree, Any]:
         from ..numerics.diffrax_solvers import flow
 
-        slope = _slope(self.f, args)
+        slope = self.slope(args, source)
         # Inside Diffrax's loops, the solve could no longer tell that the time goes unread.
         if not reads_first_input(jax.make_jaxpr(slope)(t, y).jaxpr):
             t = jax.numpy.zeros_like(t)
         y, ok = flow(slope, self.solver, t, h, y, self.substeps, *self.tolerances)
         return y, status_unless(ok, Status.SUBSOLVER_FAILED)
-
-
-def _slope(f: Callable[..., PyTree], args: PyTree) -> Callable[[jax.Array, PyTree], PyTree]:
-    return lambda t, y: cast(f(t, y, args), y)
 
 
 def _default_subsolver(context: "Context") -> str:

@@ -1,6 +1,7 @@
 """Linear terms that are diagonal in Fourier space."""
 
 import functools
+import operator
 import random
 from typing import Any
 
@@ -8,31 +9,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import whole_number
+from .._checks import broadcasts, whole_number
 from .._status import Status, status_unless
-from ..numerics.spectral import is_hermitian, multiply_modes, symmetrised
+from ..numerics.phi import phis
+from ..numerics.spectral import Axes, half, is_hermitian, mirrored, multiply_modes
 from ..tracing.transforms import is_traced, peek
 from ..tracing.trees import (
     PyTree,
     all_complex,
     complexify,
-    in_precision,
     is_complex,
     is_inexact,
     real_dtype,
     require_room_for_imaginary,
     scale,
 )
-from .base import Bound, Operator
-from .context import Context, evaluate
+from . import coefficient
+from .base import Operator
+from .coefficient import Coefficient, When
+from .context import Context
+from .exponential import Exponential, Generator, LinearKind
 
 
-class Fourier(Operator):
+class Fourier(LinearKind):
     """The term that multiplies each Fourier mode by `symbol`, advanced exactly.
 
-    `symbol` is an array in `fftn` order, or a function of `args` that returns one. It acts on
-    the last `symbol.ndim` axes of each array of the state. With `ndim`, only the last `ndim` axes
-    are transformed, and the symbol's other axes can give each species its own values.
+    `symbol` is an array in `fftn` order, or a function of `(args)` or of `(t, args)` that returns
+    one. It broadcasts against each array of the state. **By default every axis of the symbol is
+    transformed.** `axes` names the state's axes to transform instead, and `ndim` is short for the
+    last so many. Along the others the symbol may vary, as with a species or a velocity.
 
     A real state stays real if symbol(-k) = conj(symbol(k)), as for diffusion and advection.
 
@@ -43,66 +48,83 @@ class Fourier(Operator):
 
     symbol: Any
     ndim: int | None
-    _real_field: bool | None  # None until `args` are known.
-    exact = True
-    analytic = True
+    _real_field: bool | None  # None until `args` or the state are known.
+    axes: tuple[int, ...] | None = None
 
-    def __init__(self, symbol: Any, ndim: int | None = None) -> None:
+    def __init__(self, symbol: Any, ndim: int | None = None, *, axes: Any = None) -> None:
         if isinstance(symbol, dict):
             raise TypeError(
                 "A symbol is one array. Give each key its own js.Part(key, js.Fourier(...))."
             )
-        self.symbol = jnp.asarray(symbol) if isinstance(symbol, list | tuple) else symbol
+        if ndim is not None and axes is not None:
+            raise ValueError(f"Give a Fourier either ndim or axes, got {ndim=} and {axes=}.")
+        self.symbol = coefficient.as_given("symbol", symbol)
         self.ndim = None if ndim is None else whole_number("ndim", ndim)
-        self._real_field = None if callable(symbol) else self._looks_real(self.symbol)
+        self.axes = None if axes is None else tuple(map(operator.index, np.atleast_1d(axes)))
+        known = not callable(symbol) and axes is None and np.ndim(self.symbol) >= (ndim or 1)
+        own = tuple(range(-(self.ndim or np.ndim(self.symbol)), 0)) if known else ()
+        self._real_field = _looks_real(self.symbol, own) if known else None
+
+    @property
+    def exact(self) -> bool:
+        return not coefficient.takes_time(self.symbol)
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        bound = self._for_values(y, args)
+        bound = self._for_values(t, y, args)
         return bound.flow(t, h, y, args, bound.prepare(h, y, args))
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return self._for_values(y, args).field(t, y, args)
+        return self._for_values(t, y, args).field(t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
-        symbol, like = context.coefficient("symbol", self.symbol)
-        shape = like.shape
-        for leaf in jax.tree.leaves(context.y):
-            pairs = zip(shape[::-1], leaf.shape[::-1], strict=False)
-            if not (self.ndim or 1) <= len(shape) <= leaf.ndim or any(
-                size not in (1, wanted) for size, wanted in pairs
-            ):
-                raise ValueError(
-                    f"{context.label} has a symbol of shape {shape}, but needs one that matches "
-                    f"the last axes of the state, whose shape is {leaf.shape}. Use fftfreq, not "
-                    "rfftfreq, for the wavenumbers."
-                )
+        symbol, like = coefficient.bind(context, "symbol", self.symbol)
+        axes, real = self._axes(context, like.shape), self._real_field
         if all_complex(context.y):
             return context.y
-        real = self._real_field
-        if real is None:
-            answer = functools.partial(context.arguments.eval_shape, self._keeps_real)
-            real = symbol.recall(("real", self.ndim), answer).value
+        if real is None and callable(self.symbol):
+            question = functools.partial(self._keeps_real, axes, real_dtype(context.y))
+            answer = functools.partial(context.arguments.eval_shape, question)
+            real = symbol.value.recall(("real", axes), answer).value
+        elif real is None:
+            real = _looks_real(self.symbol, axes)
         return context.y if real else complexify(context.y)
 
     def bind_to(self, context: Context) -> Operator:
-        symbol, like = context.coefficient("symbol", self.symbol)
+        symbol, like = coefficient.bind(context, "symbol", self.symbol)
         real = tuple(not is_complex(x) for x in jax.tree.leaves(context.y))
-        return _BoundFourier(symbol, self.ndim or like.ndim, real, bool(self.exact))
+        modes = _Modes(symbol, self._axes(context, like.shape), real)
+        return Exponential.of(context, modes, exact=self.exact)
 
-    def _for_values(self, y: PyTree, args: PyTree) -> Operator:
-        symbol = jnp.asarray(evaluate(self.symbol, args))
-        keeps = not all_complex(y) and self._keeps_real(args)
+    def _axes(self, context: Context, shape: tuple[int, ...]) -> Axes:
+        """Those to transform, counted from the end, for a symbol of this shape."""
+        hint = " Use fftfreq, not rfftfreq, for the wavenumbers."
+        leaves, least = jax.tree.leaves(context.y), 0 if self.axes else self.ndim or 1
+        for leaf in leaves:
+            if len(shape) < least or not broadcasts(shape, leaf.shape):
+                raise ValueError(
+                    f"{context.label} has a symbol of shape {shape}, but needs one that matches "
+                    f"the last axes of the state, whose shape is {leaf.shape}.{hint}"
+                )
+        if self.axes is None:
+            return tuple(range(-(self.ndim or len(shape)), 0))
+        found = {tuple(sorted(a - x.ndim * (a >= 0) for a in self.axes)) for x in leaves}
+        axes, rank = min(found), min(x.ndim for x in leaves)
+        if len(found) > 1 or not axes or len(set(axes) & set(range(-rank, 0))) < len(axes):
+            raise ValueError(
+                f"{context.label} has axes={self.axes}, but needs distinct axes of the state, "
+                f"whose shapes are {[x.shape for x in leaves]}. If their ranks differ, count from "
+                "the end."
+            )
+        return axes
+
+    def _for_values(self, t: Any, y: PyTree, args: PyTree) -> Operator:
+        symbol, context = Coefficient.of(self.symbol), Context.of(y, args, label="Fourier", order=4)
+        axes = self._axes(context, jnp.asarray(symbol(t, args)).shape)
+        keeps = not all_complex(y) and self._keeps_real(axes, real_dtype(y), args)
         real = tuple(keeps and not is_complex(x) for x in jax.tree.leaves(y))
-        return _BoundFourier(symbol, self.ndim or symbol.ndim, real)
+        return Exponential.of(context, _Modes(symbol, axes, real))
 
-    def _looks_real(self, symbol: Any) -> bool:
-        """Whether a real field stays real. A symbol with no value yet is checked as it runs."""
-        values = peek(symbol)
-        if values is None or not np.isfinite(values).all() or values.ndim < (self.ndim or 1):
-            return True
-        return bool(is_hermitian(values + 0.0, self.ndim or values.ndim, np))
-
-    def _keeps_real(self, args: PyTree) -> bool:
+    def _keeps_real(self, axes: Axes, dtype: Any, args: PyTree) -> bool:
         if self._real_field is not None:
             return self._real_field
         # Dtypes cannot depend on values, so the symbol is tried on generic scalar parameters.
@@ -115,46 +137,63 @@ class Fourier(Operator):
             return jnp.asarray(value, None if x.weak_type else x.dtype)
 
         with jax.ensure_compile_time_eval():
-            return self._looks_real(self.symbol(jax.tree.map(generic, args)))
+            t, args = jnp.asarray(0.618, dtype), jax.tree.map(generic, args)
+            return _looks_real(Coefficient.of(self.symbol)(t, args), axes)
 
 
-class _BoundFourier(Bound):
-    symbol: Any
-    ndim: int
+def _looks_real(symbol: Any, axes: Axes) -> bool:
+    """Whether a real field stays real. A symbol with no value yet is checked as it runs."""
+    values = peek(symbol)
+    if values is None or not np.isfinite(values).all():
+        return True
+    values = (values + 0.0).reshape((1,) * (-axes[0] - values.ndim) + values.shape)
+    return bool(is_hermitian(values, mirrored(values, axes, np), axes, np))
+
+
+class _Modes(Generator):
+    coefficient: Coefficient
+    axes: Axes
     real: tuple[bool, ...]  # For each array: it is real between steps, and has to stay so.
-    exact: bool = True
+    commutes = True
 
-    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> tuple[dict[bool, jax.Array], Any]:
-        symbols, status = self._checked_symbols(y, args)
+    def product(self, when: When, y: PyTree, args: PyTree) -> PyTree:
+        symbols, _ = self._checked_symbols(when, y, args)
+        return self._multiplied({real: [x] for real, x in symbols.items()}, [y])
+
+    def prepare(self, when: When, h: Any, y: PyTree, args: PyTree, count: int) -> PyTree:
+        symbols, status = self._checked_symbols(when, y, args)
         if is_complex(h) and any(self.real):
             require_room_for_imaginary(h, y)
         symbols = complexify(symbols) if is_complex(h) else symbols
-        return jax.tree.map(lambda symbol: jnp.exp(scale(h, symbol)), symbols), status
+        return jax.tree.map(lambda symbol: phis(scale(h, symbol), count), symbols), status
 
-    def flow_with_status(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    def advance(
+        self, when: When, h: Any, vectors: list[PyTree], args: PyTree, prepared: PyTree
     ) -> tuple[PyTree, Any]:
         factors, status = prepared
-        return self._multiplied(factors, y), status
+        return self._multiplied(factors, vectors), status
 
-    def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return self._multiplied(self._checked_symbols(y, args)[0], y)
-
-    def _checked_symbols(self, y: PyTree, args: PyTree) -> tuple[dict[bool, jax.Array], Any]:
+    def _checked_symbols(self, when: When, y: PyTree, args: PyTree) -> tuple[dict[bool, Any], Any]:
         """The symbol for real arrays (True) and that for complex ones, if there are any."""
-        symbol = in_precision(evaluate(self.symbol, args), real_dtype(y))
+
+        def value(when: When) -> jax.Array:
+            symbol = self.coefficient.array(when, args, real_dtype(y))
+            return jax.lax.broadcast_to_rank(symbol, max(symbol.ndim, -self.axes[0]))
+
+        symbol = twin = value(when)
         symbols = {} if all(self.real) else {False: symbol}
         if not any(self.real):
             return symbols, None
-        fine = is_hermitian(symbol, self.ndim, jnp) | ~jnp.isfinite(symbol).all()
-        # Real transforms leave out half of the modes.
-        modes = symbol.shape[-1] if all_complex(y) else symbol.shape[-1] // 2 + 1
-        symbols[True] = symmetrised(symbol, self.ndim)[..., :modes]
+        if self.timed and is_complex(when.times):
+            twin = value(when._replace(times=when.times.conj()))
+        mirror = mirrored(twin, self.axes, jnp)
+        fine = is_hermitian(symbol, mirror, self.axes, jnp) | ~jnp.isfinite(symbol).all()
+        # On an even grid the highest mode has no partner, and an odd derivative of it is zero.
+        symbol = (symbol + mirror) / 2
+        symbols[True] = symbol if all_complex(y) else half(symbol, self.axes)
         return symbols, status_unless(fine, Status.STATE_NOT_REAL)
 
-    def _multiplied(self, factors: dict[bool, jax.Array], y: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(y)
-        pairs = zip(leaves, self.real, strict=True)
-        return jax.tree.unflatten(
-            structure, [multiply_modes(factors[real], x, self.ndim, real) for x, real in pairs]
-        )
+    def _multiplied(self, factors: dict[bool, Any], vectors: list[PyTree]) -> PyTree:
+        rows = zip(self.real, *map(jax.tree.leaves, vectors), strict=True)
+        leaves = [multiply_modes(factors[real], xs, self.axes, real) for real, *xs in rows]
+        return jax.tree.unflatten(jax.tree.structure(vectors[0]), leaves)

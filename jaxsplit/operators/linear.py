@@ -1,22 +1,34 @@
-"""Linear terms advanced by a matrix exponential."""
+"""Linear terms that are given by a matrix."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
-from ..numerics.expm import expm
+from ..numerics.axes import Groups, dense_in_turn
+from ..numerics.sparse import as_entries, is_scipy, is_sparse
 from ..tracing.devices import as_tuning
-from ..tracing.trees import PyTree, cast, complexify, in_precision, is_complex, real_dtype, scale
-from .base import Bound, Operator, overrides_flow
-from .context import Context, evaluate
+from ..tracing.trees import PyTree, cast, complexify, is_array, is_complex
+from . import coefficient
+from .base import Operator, overrides_flow
+from .coefficient import Coefficient
+from .context import Context, flow_alone
+from .exponential import Exponential, LinearKind
+from .matrices import Dense, generator_of
 
 
-class Linear(Operator):
-    """The term `matrix @ y` along `axis` of each array of the state, advanced exactly.
+class Linear(LinearKind):
+    """The term `matrix @ y + source` along `axis` of each array of the state, advanced exactly.
 
-    `matrix` is square, or a function of `args` that returns one. With a tuple of axes, the term
-    is the sum of the products along each, as for a Laplacian on a square grid.
+    `matrix` is square: an array, a sparse matrix of SciPy's (which is copied), a `BCOO` or a
+    `BCSR`. `source` broadcasts against the state. Either may be a function of `(args)` or of
+    `(t, args)`.
+
+    With a tuple of axes, a matrix that fits each gives the sum of the products along them, as for
+    a Laplacian on a square grid. One that fits the product of their lengths acts on them jointly,
+    in C order.
 
     >>> rotation = js.Linear(jnp.array([[0.0, -1.0], [1.0, 0.0]]))
     >>> js.solve([rotation], (0, jnp.pi), jnp.array([1.0, 1.0]), steps=1).y.round(12).tolist()
@@ -25,72 +37,96 @@ class Linear(Operator):
 
     matrix: Any
     axis: int | tuple[int, ...]
-    exact = True
-    analytic = True
+    source: Any = None
 
-    def __init__(self, matrix: Any, axis: int | tuple[int, ...] = -1) -> None:
-        self.matrix = jnp.asarray(matrix) if isinstance(matrix, list | tuple) else matrix
+    def __init__(
+        self, matrix: Any, axis: int | tuple[int, ...] = -1, *, source: Any = None
+    ) -> None:
+        if hasattr(matrix, "matvec") and not is_sparse(matrix):
+            raise TypeError(
+                f"A {type(matrix).__name__} has no entries. Write its product as a JAX function "
+                "f(t, y, args), and pass js.Affine(f)."
+            )
+        matrix = coefficient.as_given("matrix", matrix)
+        self.matrix = as_entries(matrix) if is_scipy(matrix) else matrix
         self.axis = tuple(axis) if isinstance(axis, list | tuple) else int(axis)
+        self.source = coefficient.as_given("source", source)
 
-    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> jax.Array:
-        return _BoundLinear(self.matrix, self._axes(), as_tuning(None)).prepare(h, y, args)
+    @property
+    def exact(self) -> bool:
+        return not any(map(coefficient.takes_time, (self.matrix, self.source)))
+
+    @property
+    def linear(self) -> bool:
+        return not overrides_flow(type(self), Linear)
+
+    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> Any:
+        """The exponential, if the matrix is dense and there is no source or time to heed."""
+        matrix = Coefficient.of(self.matrix)
+        if matrix.timed or self.source is not None or is_sparse(matrix(None, args)):
+            return None
+        return Dense(matrix, (), as_tuning(None)).prepare(None, h, y, args, 0)[0]
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        return _along_each(self._axes(), prepared, y)
+        if prepared is None:
+            return flow_alone(self._plain(), t, h, y, args)
+        return dense_in_turn(self._groups(Context.of(y, None), prepared.shape), prepared, y)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        matrix = in_precision(evaluate(self.matrix, args), real_dtype(y))
-        terms = [_along_each((axis,), matrix, y) for axis in self._axes()]
-        return jax.tree.map(lambda *parts: sum(parts), *terms)
+        return LinearKind.field(self._plain(), t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
-        _, matrix = context.coefficient("matrix", self.matrix)
-        for leaf in jax.tree.leaves(context.y):
-            sizes = [leaf.shape[a] if -leaf.ndim <= a < leaf.ndim else None for a in self._axes()]
-            if not sizes or any(matrix.shape != (size, size) for size in sizes):
-                raise ValueError(
-                    f"{context.label} has a matrix of shape {matrix.shape}, but needs a square one "
-                    f"that matches axis {self.axis} of the state, whose shape is {leaf.shape}."
-                )
+        parts = [coefficient.bind(context, "matrix", self.matrix, _as_matrix)[1]]
+        self._groups(context, parts[0].shape)
+        if self.source is not None:
+            parts.append(coefficient.bind(context, "source", self.source)[1])
+            coefficient.require_broadcast(context, "source", parts[1].shape)
         if overrides_flow(type(self), Linear):
             return super().result_like(context)
-        return complexify(context.y) if is_complex(matrix) else context.y
+        return complexify(context.y) if any(map(is_complex, parts)) else context.y
 
     def bind_to(self, context: Context) -> Operator:
         if overrides_flow(type(self), Linear):
             return self
-        matrix, _ = context.coefficient("matrix", self.matrix)
-        return _BoundLinear(matrix, self._axes(), context.tune_for, bool(self.exact))
+        matrix, like = coefficient.bind(context, "matrix", self.matrix, _as_matrix)
+        groups, sourced = self._groups(context, like.shape), self.source is not None
+        generator = generator_of(context, matrix, like, groups, sourced or context.forced)
+        if not sourced:
+            return Exponential.of(context, generator, exact=self.exact)
+        source, _ = coefficient.bind(context, "source", self.source)
+        own = Partial(_on_state, source)
+        return Exponential.of(context, generator, own, source.timed, self.exact)
 
-    def _axes(self) -> tuple[int, ...]:
-        return tuple(map(int, self.axis)) if isinstance(self.axis, tuple) else (self.axis,)
+    def _plain(self) -> "Linear":
+        return Linear(self.matrix, self.axis, source=self.source)
+
+    def _groups(self, context: Context, shape: tuple[int, ...]) -> Groups:
+        axes = tuple(map(int, self.axis)) if isinstance(self.axis, tuple) else (self.axis,)
+        leaves = jax.tree.leaves(context.y)
+
+        def fits(group: tuple[int, ...], x: Any) -> bool:
+            inside = {axis % x.ndim for axis in group if -x.ndim <= axis < x.ndim}
+            size = math.prod(x.shape[axis] for axis in inside)
+            return len(inside) == len(group) > 0 and shape == (size, size)
+
+        for groups in tuple((axis,) for axis in axes), (axes,):
+            if groups and all(fits(group, x) for group in groups for x in leaves):
+                return groups
+        whole = tuple(range(leaves[0].ndim))
+        hint = f" For one on all its entries, pass axis={whole}." * fits(whole, leaves[0])
+        raise ValueError(
+            f"{context.label} has a matrix of shape {shape}, but needs a square one that matches "
+            f"axis {self.axis} of the state, whose shape is "
+            f"{' and '.join(dict.fromkeys(str(x.shape) for x in leaves))}.{hint}"
+        )
 
 
-class _BoundLinear(Bound):
-    matrix: Any
-    axes: tuple[int, ...]
-    tune_for: str
-    exact: bool = True
-
-    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> jax.Array:
-        matrix = in_precision(evaluate(self.matrix, args), real_dtype(y))
-        return expm(scale(h, complexify(matrix) if is_complex(h) else matrix), self.tune_for)
-
-    def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        return cast(_along_each(self.axes, prepared, y), y)
+def _as_matrix(value: Any) -> Any:
+    if is_sparse(value):
+        return as_entries(value)
+    return value if is_array(value) else jnp.asarray(value)
 
 
-def _along_each(axes: tuple[int, ...], matrix: jax.Array, y: PyTree) -> PyTree:
-    def apply(x: jax.Array) -> jax.Array:
-        if is_complex(x) and not is_complex(matrix):  # Two real products, not the four of one.
-            return jax.lax.complex(*jax.vmap(apply)(jnp.stack([x.real, x.imag])))
-        x = complexify(x) if is_complex(matrix) else x
-        a = matrix.astype(x.dtype)
-        for axis in axes:
-            if axis % x.ndim == x.ndim - 1:
-                x = jnp.matmul(x, a.T, precision="highest")
-            else:
-                x = jnp.moveaxis(jnp.tensordot(a, x, (1, axis), precision="highest"), 0, axis)
-        return x
-
-    return jax.tree.map(apply, y)
+def _on_state(source: Coefficient, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+    value = jnp.asarray(source(t, args))
+    return cast(jax.tree.map(lambda x: jnp.broadcast_to(value, x.shape), y), y)

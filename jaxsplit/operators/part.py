@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from ..tracing.trees import PyTree, complexify, is_complex
-from .base import Bound, Operator
+from .base import Bound, Forceable, Operator, advance
 from .context import Context
 from .field import as_operator
 
 
-class Part(Operator):
+class Part(Forceable):
     """`operator` applied to one part of the state, while the rest stands still.
 
     `where` is a key or index into a dict, tuple, list or the first axis of an array, or a
@@ -40,15 +40,19 @@ class Part(Operator):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.operator.prepare(h, self._get(y), args)
 
-    def flow_with_status(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    def flow_with_source(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
     ) -> tuple[PyTree, Any]:
-        part, status = self.operator.flow_with_status(t, h, self._get(y), args, prepared)
+        own = None if source is None else self._get(source)
+        part, status = advance(self.operator, t, h, self._get(y), args, prepared, own)
         return self._set(y, part), status
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        still = jax.tree.map(jnp.zeros_like, y)
-        return self._set(still, self.operator.field(t, self._get(y), args))
+        return self.on_part(lambda part: self.operator.field(t, part, args), y)
+
+    def on_part(self, function: Any, y: PyTree) -> PyTree:
+        """`function` of the part, and 0 for the rest."""
+        return self._set(jax.tree.map(jnp.zeros_like, y), function(self._get(y)))
 
     def result_like(self, context: Context) -> PyTree:
         _, own = self._narrow(context)
@@ -59,7 +63,7 @@ class Part(Operator):
 
     def bind_to(self, context: Context) -> Operator:
         where, own = self._narrow(context)
-        return _BoundPart(where, own.bind(self.operator))
+        return _BoundPart(where, own.bind(self.operator, context.sizes))
 
     def _get(self, y: PyTree) -> PyTree:
         return self.where(y) if callable(self.where) else y[self.where]

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._checks import whole_number
 from ..tracing.trees import PyTree, promote
-from .base import Bound, Operator
+from .base import Bound, Forceable, Operator, advance
 from .context import Context
 from .field import as_operator
 
 
-class Pointwise(Operator):
+class Pointwise(Forceable):
     """`operator` applied to each cell of the grid formed by the last `ndim` axes of the state.
 
     The operator sees one cell: the state without those axes. With an implicit sub-solver, each
@@ -45,11 +45,11 @@ class Pointwise(Operator):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self._each_cell(lambda y, args: self.operator.prepare(h, y, args), y, args)
 
-    def flow_with_status(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree
+    def flow_with_source(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
     ) -> tuple[PyTree, Any]:
-        flow = functools.partial(self.operator.flow_with_status, t, h)
-        y, statuses = self._each_cell(flow, y, args, prepared)
+        flow = functools.partial(advance, self.operator, t, h)
+        y, statuses = self._each_cell(flow, y, args, prepared, source)
         return y, None if statuses is None else statuses.max()
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
@@ -59,7 +59,7 @@ class Pointwise(Operator):
         return promote(context.y, self._narrow(context).result_like(self.operator))
 
     def bind_to(self, context: Context) -> Operator:
-        bound = self._narrow(context).bind(self.operator)
+        bound = self._narrow(context).bind(self.operator, context.sizes)
         return _BoundPointwise(bound, self.ndim, cell_args=self.cell_args)
 
     def _each_cell(self, function: Callable[..., Any], y: PyTree, args: PyTree, *more: Any) -> Any:

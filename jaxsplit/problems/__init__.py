@@ -1,7 +1,10 @@
 """Ready problems. Each returns a `Problem` whose parameters are the dict `args`."""
 
 from ._adr import adr, adr_exact
+from ._bounded import dirichlet, monodomain
 from ._odes import complex_ode, kepler
+from ._plasma import landau
+from ._quantum import heisenberg, laser
 from ._reaction_diffusion import brusselator, fisher_kpp, gray_scott
 from ._waves import ginzburg_landau, soliton
 
@@ -10,9 +13,14 @@ __all__ = [
     "adr_exact",
     "brusselator",
     "complex_ode",
+    "dirichlet",
     "fisher_kpp",
     "ginzburg_landau",
     "gray_scott",
+    "heisenberg",
     "kepler",
+    "landau",
+    "laser",
+    "monodomain",
     "soliton",
 ]

@@ -16,7 +16,7 @@ from .call import Call
 from .step.binding import settle_and_bind
 from .step.splitting import Splitting
 from .times.grid import Grid
-from .times.layout import Layout, lay_out
+from .times.layout import Layout, lay_out, longest_step
 from .times.span import namespace
 from .times.tolerance import Tolerance
 
@@ -55,13 +55,15 @@ def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
     call = call.checked()
     transformed = under_transformation() or is_traced(call)
     notes: list[str] = []
-    tracer = Tracer(call)
+    tracer, given = Tracer(call), getattr(call, call.control)
+    values, (side_by_side, members) = (given, lanes) if lanes else ([given], (False, 1))
     context = Context.of(
         call.y0,
         call.args,
         call.tune_for,
         subsolver=call.subsolver,
         differentiated=transformed,
+        sizes=longest_step(call, values) if transformed else None,
         warn=notes.append,
         tracer=tracer,
     )
@@ -73,8 +75,7 @@ def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
         trace = own.trace(call.save_fn, own.time, own.y, own.arguments)
         save_fn, saved = trace.function, trace.output.data
 
-    given, masked = getattr(call, call.control), call.tune_for == "gpu" and tracer.maskable
-    values, (side_by_side, members) = (given, lanes) if lanes else ([given], (False, 1))
+    masked = call.tune_for == "gpu" and tracer.maskable
     times, layout = lay_out(call, values, side_by_side, transformed, masked)
     if layout.saves:
         require_room(layout.saves * len(times) * members, nbytes((context.time, saved)))

@@ -16,8 +16,9 @@ _CAUSES = {
         "stiff operator, and check that the operators are defined there"
     ),
     Status.SUBSOLVER_FAILED: (
-        "an operator's flow failed, as when a sub-solver does not converge or runs out of steps. "
-        "Use more steps or substeps, or loosen the sub-solver's tolerance"
+        "an operator's flow failed, as when a sub-solver does not converge or runs out of steps, "
+        "or a sparse or affine term is too stiff for its step or not finite. Use more steps or "
+        "substeps, or loosen the sub-solver's tolerance"
     ),
     Status.MAX_STEPS: (
         "it needs more steps than max_steps allows. Raise max_steps, loosen rtol or use a method "

@@ -149,12 +149,8 @@ def checked(solution: Solution, call: Call | None) -> Solution:
         return solution
     method = None if call is None else as_method(call.method, len(call.operators))
     message = solution.message
-    if (
-        Status.NON_FINITE in status
-        and method
-        and not is_traced(method)
-        and method.min_real_part < 0
-    ):
+    blew_up = Status.NON_FINITE in status or Status.SUBSOLVER_FAILED in status
+    if blew_up and method and not is_traced(method) and method.min_real_part < 0:
         message += (
             f" The method {method.name!r} takes backward steps (least real part "
             f"{method.min_real_part:.3g}), which blow up on diffusion. Try one with positive real "

@@ -11,8 +11,8 @@ from .._checks import whole_number
 from ..methods.catalogue import as_method
 from ..methods.method import Method
 from ..operators.base import Operator, with_substeps
-from ..operators.context import Context
-from ..tracing.trees import PyTree, complexify, is_complex, promote
+from ..operators.context import Context, flow_alone
+from ..tracing.trees import PyTree, promote
 from .call import as_operators
 from .step.binding import bind_splitting, settle
 from .step.splitting import as_plain, as_static
@@ -40,12 +40,7 @@ class Split(Operator):
         self.substeps = whole_number("substeps", substeps)
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        t, h, y = jax.tree.map(jnp.asarray, (t, h, y))
-        y = complexify(y) if is_complex(h) else y
-        context = Context.of(y, args, label="Split", order=4, complex_steps=is_complex(h))
-        context = context.replace(y=self.result_like(context))
-        bound, y = self.bind_to(context), promote(y, context.y)
-        return bound.flow(t, h, y, args, bound.prepare(h, y, args))
+        return flow_alone(self, t, h, y, args)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return total_field(self.operators, t, y, args)
@@ -55,7 +50,13 @@ class Split(Operator):
 
     def bind_to(self, context: Context) -> Operator:
         method = as_plain(self._method)
-        splitting = bind_splitting(self.operators, method, context)
+        if context.forced:
+            raise ValueError(
+                f"{context.label} cannot be balanced as a whole. List its operators in place of "
+                "it, each in js.balanced, or balance them inside it."
+            )
+        sizes = context.sizes and tuple(x / self.substeps for x in context.sizes)
+        splitting = bind_splitting(self.operators, method, context.replace(sizes=sizes))
         order, wanted = splitting.method_order, context.order
         if len(self.operators) > 1 and order and wanted and order < wanted:
             context.warn(

@@ -2,9 +2,11 @@
 
 import csv
 import dataclasses
+import html
 import io
 import os
 import pathlib
+import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,13 @@ import numpy as np
 from .._display import html_table, text_table
 from ..tracing.trees import PyTree
 from . import plots
+
+_CAUSES = (
+    "The usual causes are: boundary values, or a reaction that does not vanish at a Dirichlet "
+    "boundary (give the values to js.Linear as its source, and wrap the reaction in js.balanced, "
+    "which reaches order 3); a stiff term, or steps that are still too long; a jump or kink in "
+    "time, in an operator or in y0; and a sub-solver or js.Exact flow that is not accurate enough."
+)
 
 
 class Run(NamedTuple):
@@ -30,7 +39,7 @@ class Run(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Study:
-    """What `convergence` returns. It prints as a table.
+    """What `convergence` returns. It prints as a table, with a remark if an order is low.
 
     Attributes:
         runs: One named tuple for each solve, with the columns of the CSV file.
@@ -116,9 +125,19 @@ class Study:
             header, rows = header[:2] + header[3:], [row[:2] + row[3:] for row in rows]
         return caption, header, rows
 
+    def _remarks(self) -> list[str]:
+        low = [
+            f"{name} ({run.observed_order:.1f}, not {run.expected_order})"
+            for name, (run, *_) in self._by_method().items()
+            if run.observed_order < run.expected_order - max(0.5, 0.15 * run.expected_order)
+        ]
+        return [f"The order is well below the method's for {', '.join(low)}. {_CAUSES}"] * bool(low)
+
     def __repr__(self) -> str:
         caption, header, rows = self._summary()
-        return f"{caption}\n{text_table(header, rows)}"
+        remarks = (textwrap.fill(remark, 100) for remark in self._remarks())
+        return "\n".join([caption, text_table(header, rows), *remarks])
 
     def _repr_html_(self) -> str:
-        return html_table(*self._summary())
+        remarks = (f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
+        return html_table(*self._summary()) + "".join(remarks)

@@ -15,7 +15,6 @@ from .trees import PyTree, select
 
 Body = Callable[[PyTree], PyTree]
 _DECISION = "jaxsplit_decision"
-_KEEP_DECISIONS = jax.checkpoint_policies.save_only_these_names(_DECISION)
 
 
 def when(condition: Any, compute: Callable[[], PyTree], otherwise: PyTree, branch: bool) -> PyTree:
@@ -39,7 +38,12 @@ def repeat(body: Body, count: int, carry: PyTree) -> PyTree:
 
 def checkpointed(function: Callable[..., Any]) -> Callable[..., Any]:
     """Reverse mode keeps the inputs of `function` and what is `decided`, and redoes the rest."""
-    return jax.checkpoint(function, prevent_cse=False, policy=_KEEP_DECISIONS)
+    return jax.checkpoint(function, prevent_cse=False, policy=_is_decision)
+
+
+def _is_decision(primitive: Any, /, *inputs: Any, **params: Any) -> bool:
+    """JAX's own policy for names fails on a primitive that has a parameter called `prim`."""
+    return primitive.name == "name" and params["name"] == _DECISION
 
 
 def decided(x: jax.Array) -> jax.Array:

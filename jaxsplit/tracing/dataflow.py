@@ -1,6 +1,6 @@
 """Read a jaxpr: list its primitives, and follow marks from its inputs to its outputs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -48,16 +48,20 @@ def evaluate_part(whole: Any, inputs: Any, eqns: Any, outputs: Any, *values: Any
     return jax.core.eval_jaxpr(part, [], *values)
 
 
-def follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> list[Marks]:
+def follow(
+    jaxpr: Any, inputs: Sequence[Marks], rule: Rule, whole: Collection[str] = ()
+) -> list[Marks]:
     """The marks of each output of `jaxpr`, given those of each input.
 
     `rule` gives the marks of a primitive's results from those of its operands. It is asked only
-    when an operand is marked.
+    when an operand is marked, and about no call but those named in `whole`.
     """
-    return _follow(jaxpr, inputs, rule)[0]
+    return _follow(jaxpr, inputs, rule, _CALLS.difference(whole))[0]
 
 
-def _follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> tuple[list[Marks], Marks]:
+def _follow(
+    jaxpr: Any, inputs: Sequence[Marks], rule: Rule, calls: set[str]
+) -> tuple[list[Marks], Marks]:
     """Also the marks of all that is written to a `Ref`."""
     known, written = dict(zip(jaxpr.invars, inputs, strict=True)), Marks()
 
@@ -74,7 +78,7 @@ def _follow(jaxpr: Any, inputs: Sequence[Marks], rule: Rule) -> tuple[list[Marks
             name, atoms = whole
             known[eqn.outvars[0]] = rule(Use(name, list(map(read, atoms)), _kinds(atoms), "c"))
             continue
-        results, stored = _results(eqn, operands, rule)
+        results, stored = _results(eqn, operands, rule, calls)
         known.update(zip(eqn.outvars, results, strict=True))
         for ref in refs:
             known[ref], written = read(ref) | stored, written | stored
@@ -118,16 +122,18 @@ def _by_parts(eqn: JaxprEqn, makers: dict[Any, JaxprEqn]) -> tuple[str, list[Any
     return None
 
 
-def _results(eqn: JaxprEqn, operands: list[Marks], rule: Rule) -> tuple[list[Marks], Marks]:
+def _results(
+    eqn: JaxprEqn, operands: list[Marks], rule: Rule, calls: set[str]
+) -> tuple[list[Marks], Marks]:
     """The marks of each result, and those of what `eqn` may write to a `Ref`."""
     name, inner = eqn.primitive.name, list(jaxprs_in_params(eqn.params))
     if hasattr(high := eqn.params.get("_prim"), "expand"):  # Newer JAX, as for `custom_root`.
         name, inner = "jit", [_expanded(eqn, high)]
-    if name in _CALLS and len(inner[0].invars) == len(operands):
-        return _follow(inner[0], operands, rule)
+    if name in calls and len(inner[0].invars) == len(operands):
+        return _follow(inner[0], operands, rule, calls)
     marks = rule(Use(name, operands, _kinds(eqn.invars), _kinds(eqn.outvars[:1]), eqn.params))
     for jaxpr, inputs in _parts(eqn, inner, operands):
-        results, written = _follow(jaxpr, inputs, rule)
+        results, written = _follow(jaxpr, inputs, rule, calls)
         marks |= union(results) | written
     return [marks] * len(eqn.outvars), marks
 

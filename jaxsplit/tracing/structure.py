@@ -12,9 +12,10 @@ from .trees import PyTree
 # Linear in all floating operands together.
 _LINEAR_POINTWISE = {"add", "add_any", "sub", "neg", "copy", "copy_p", "pvary"}
 _LINEAR_MOVES = {"slice", "pad", "concatenate", "rev", "reshape", "squeeze", "transpose", "stack"}
-_LINEAR_MOVES |= {"broadcast_in_dim", "split", "unstack", "reduce_sum", "cumsum"}
+_LINEAR_MOVES |= {"broadcast_in_dim", "split", "unstack", "reduce_sum", "cumsum", "tile"}
+_LINEAR_MOVES |= {"reduce_window_sum", "sharding_constraint", "device_put", "stage"}
 # Linear in each operand, or in those at the listed places, while the others are constant.
-_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
 _LINEAR_IN = {
     "div": {0},
     "gather": {0},
@@ -23,6 +24,10 @@ _LINEAR_IN = {
     "select_n": {1, 2},
     "scatter": {0, 2},
     "scatter-add": {0, 2},
+    "scatter-sub": {0, 2},
+    "scatter-mul": {0},
+    "triangular_solve": {1},
+    "tridiagonal_solve": {3},
 }
 _POINTWISE = _LINEAR_POINTWISE | {"mul", "div", "integer_pow", "square", "select_n", "complex"}
 _POINTWISE |= {"convert_element_type", "real", "imag", "conj", "abs", "max", "min", "sign"}
@@ -76,12 +81,12 @@ def _rule(use: Use) -> Marks:
     marks = union(use.marks)
     if STATE not in marks:
         return marks
-    if not _is_linear(use):
+    if not is_linear(use):
         marks |= {_NONLINEAR}
     return marks if use.name in _POINTWISE else marks | {_COUPLED}
 
 
-def _is_linear(use: Use) -> bool:
+def is_linear(use: Use) -> bool:
     places = {k for k, marks in enumerate(use.marks) if STATE in marks}
     if use.name in ("convert_element_type", "fft"):
         return use.takes + use.gives in ("ff", "fc", "cc")

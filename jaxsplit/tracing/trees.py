@@ -1,6 +1,7 @@
 """Helpers for pytrees of arrays, all explicit about dtypes."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -130,6 +131,14 @@ def scale(factor: jax.Array, x: jax.Array) -> jax.Array:
 
 def add_scaled(y: PyTree, factor: jax.Array, direction: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a + scale(factor, b), y, direction)
+
+
+def combination(factors: Any, trees: Sequence[PyTree]) -> PyTree:
+    """The sum of each tree times its factor. Spare factors are ignored."""
+    total = jax.tree.map(functools.partial(scale, factors[0]), trees[0])
+    for k in range(1, len(trees)):
+        total = add_scaled(total, factors[k], trees[k])
+    return total
 
 
 def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:

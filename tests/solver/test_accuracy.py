@@ -139,10 +139,10 @@ def test_the_default_atol_is_no_looser_beside_an_fft():
 
 @once
 def test_the_first_step_follows_the_operators_time_scale():
-    for k in 1e4, 1e7:
+    for k in 1e3, 1e4:
         operators = [js.Exact(lambda t, h, y, k: y / (1 + k * h * y)), BALANCE[0]]
         sol = js.solve(operators, (0, 1), 1.0, args=k, rtol=1e-3, save_at="steps", max_steps=256)
-        assert 0.01 < k * sol.ts[1] < 1 and gap(sol.ys, 1 / (2 * jnp.exp(k * sol.ts) - 1)) < 1e-3
+        assert 0.05 < k * sol.ts[1] < 0.2 and gap(sol.ys, 1 / (2 * jnp.exp(k * sol.ts) - 1)) < 1e-3
 
 
 @once

@@ -91,7 +91,9 @@ class Adaptive(Controller):
 
     def start(self) -> State:
         zero, y0, accuracy = self.zero, self.plan.y0, self.accuracy
-        first = step_size.first_step(accuracy.rtol, self.estimator.order, accuracy.speed)
+        first = step_size.first_step(
+            accuracy.rtol, self.estimator.order, accuracy.speed, self.audit_ds
+        )
         first = jnp.where(self.from_below, 1 / accuracy.rate, first)
         first = jnp.maximum(first, 4 * self._resolution(zero))
         s = jnp.where(self.times.length == 0, 1, zero)

@@ -10,12 +10,15 @@ AUDIT = 8  # Over this many of its time scales, a splitting of a fast decay errs
 RUNG = 8.0  # Audits this far apart leave no time scale between them unseen.
 
 
-def first_step(rtol: jax.Array, order: int, speed: jax.Array) -> jax.Array:
+def first_step(rtol: jax.Array, order: int, speed: jax.Array, audit: jax.Array) -> jax.Array:
     """A part of the time in which an operator changes a component by its size, or of the span.
 
-    The second is cautious, and no round number, which could match a forcing's period.
+    If audits lead up from the fastest scale to the second, it stands: steps that began lower would
+    stay there, even where long ones are right. It is no round number, which could match a period.
     """
-    return rtol ** (1 / (order + 1)) / jnp.maximum(speed, 50 * math.pi)
+    part = rtol ** (1 / (order + 1))
+    of_span = part / (50 * math.pi)
+    return jnp.where(of_span > 2 * audit, of_span, jnp.minimum(of_span, part / speed))
 
 
 def step_factor(ratio: jax.Array, previous: jax.Array, order: int, sticky: bool) -> jax.Array:

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from ...methods.method import Method
+from ...operators.balanced import Balance
 from ...operators.base import Operator
 from ...operators.conjugate import bind_to_pair
 from ...operators.context import Context
@@ -52,11 +54,24 @@ def bind_splitting(operators: Sequence[Operator], method: Method, context: Conte
         order=context.order if alone else order,
         complex_steps=context.complex_steps or method.is_complex,
     )
-    bound = tuple(
-        (bind_to_pair if paired else Context.bind)(inner.replace(label=label), operator)
-        for operator, label in _labelled(operators, context)
-    )
-    return Splitting(bound, as_static(method), order, lifts, paired, context.tune_for)
+    labels = [label for _, label in _labelled(operators, context)]
+    balance, bound = Balance.of(operators, labels), []
+    for k, (operator, label) in enumerate(zip(operators, labels, strict=True)):
+        own = inner.replace(label=label, forced=bool(balance and k in sum(balance, ())))
+        sizes = _flow_sizes(method, k, context.sizes)
+        bound.append(bind_to_pair(own, operator, sizes) if paired else own.bind(operator, sizes))
+    static = as_static(method)
+    return Splitting(tuple(bound), static, order, lifts, paired, context.tune_for, balance)
+
+
+def _flow_sizes(method: Method, k: int, steps: Any) -> tuple[complex, ...] | None:
+    """Those of operator k in steps of these sizes, with two flows that may be joined."""
+    if steps is None or is_traced(method):
+        return None
+    own = np.asarray(method.coefficients)[np.array(method.sequence) == k].tolist()
+    joins = len(own) > 1 and method.sequence[0] == method.sequence[-1] == k
+    joined = [own[0] + own[-1]] if joins else []
+    return tuple({complex(x * h) for x in own + joined for h in steps}) or None
 
 
 def _labelled(operators: Sequence[Operator], context: Context) -> Iterator[tuple[Operator, str]]:

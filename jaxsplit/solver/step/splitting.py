@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 from ..._status import worst
 from ...methods.method import Method
-from ...operators.base import Bound, Operator
+from ...operators.balanced import Balance
+from ...operators.base import Bound, Operator, advance
 from ...tracing.control import stacked
 from ...tracing.transforms import is_traced
 from ...tracing.trees import (
@@ -52,6 +53,7 @@ class Splitting(Bound):
     lifts: bool  # The state becomes complex for each step, and is projected back after it.
     paired: bool  # For that time it is the pair (y, its conjugate).
     tune_for: str
+    balance: Balance | None = None
 
     @property
     def method(self) -> Method:
@@ -110,7 +112,7 @@ class Splitting(Bound):
         sequence = self.method.sequence
         untouched = not self.lifts or (not self.paired and all_complex(y))
         repeats = len(sequence) > 1 and sequence[0] == sequence[-1]
-        return untouched and repeats and self.operators[sequence[0]].exact
+        return untouched and repeats and not self.balance and self.operators[sequence[0]].exact
 
     def open_step(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, owed: jax.Array
@@ -157,11 +159,12 @@ class Splitting(Bound):
         prepared: PyTree,
     ) -> tuple[PyTree, Any]:
         t, h = t.astype(flows.size.dtype), h.astype(flows.size.dtype)
+        sources = self.balance.sources(self.operators, t, y, args) if self.balance else {}
 
-        def advance(k: int, flow: FlowRow, y: PyTree) -> tuple[PyTree, Any]:
+        def one(k: int, flow: FlowRow, y: PyTree) -> tuple[PyTree, Any]:
             start, size, own = t + flow.offset * h, flow.size * h, take(prepared[k], flow.slot)
-            return self.operators[k].flow_with_status(start, size, y, args, own)
+            return advance(self.operators[k], start, size, y, args, own, sources.get(k))
 
         # Under `jit`, each operator is traced once however many flows it has.
-        advances = {k: jax.jit(functools.partial(advance, k), inline=True) for k in set(sequence)}
+        advances = {k: jax.jit(functools.partial(one, k), inline=True) for k in set(sequence)}
         return run_flows(advances, sequence, flows, y, self.tune_for)

@@ -80,6 +80,18 @@ def lay_out(
     return [lane.times for lane in lanes], layout
 
 
+def longest_step(call: Call, values: Sequence[Any]) -> tuple[complex] | None:
+    """That among the lanes of a checked call, if it is known ahead."""
+    if call.control == "rtol":
+        return None
+    span, valid = checked_span(call.t_span, None)
+    if is_traced((span, list(values))):
+        return None
+    return (
+        max((complex(_lane(call, call.control, x, span, valid).times.h) for x in values), key=abs),
+    )
+
+
 def _lane(call: Call, control: str, value: Any, span: Span, valid: Any) -> _Lane:
     dtype, most = real_dtype(call.y0), call.max_steps
     if control == "rtol":

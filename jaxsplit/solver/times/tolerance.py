@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..._checks import broadcasts
 from ..._status import Status
 from ...tracing.trees import PyTree, real_dtype, up_to
 from ..call import Call
@@ -101,8 +102,7 @@ def _for_each_leaf(atol: PyTree, y0: PyTree) -> list[Any]:
     def leaf(value: Any, path: Any, like: Any) -> Any:
         name = f"atol{jax.tree_util.keystr(path)}"
         x, _ = real_numbers(name, value, ndim=None)
-        pairs = zip(x.shape[::-1], like.shape[::-1], strict=False)
-        if x.ndim > like.ndim or any(size not in (1, wanted) for size, wanted in pairs):
+        if not broadcasts(x.shape, like.shape):
             raise ValueError(
                 f"{name} has shape {x.shape}, which does not broadcast to the state's {like.shape}."
             )

@@ -1,0 +1,138 @@
+"""A matrix, symbol, rate or source: an array, or a function of `(args)` or of `(t, args)`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._checks import broadcasts, require_signature
+from ..tracing.analytic import CONSTANT, OF_TIME, require_analytic
+from ..tracing.trees import PyTree, abstract, in_precision, is_array, scale
+from .context import Context
+
+_TIME_NAMES = "t", "time"
+
+
+class When(NamedTuple):
+    """A weighted mean over these times."""
+
+    times: jax.Array
+    weights: jax.Array
+
+    @classmethod
+    def at(cls, t: Any) -> "When":
+        t = jnp.asarray(t + 0.0)
+        return cls(t[None], jnp.ones(1, t.real.dtype))
+
+    @classmethod
+    def never(cls, like: Any) -> "When":
+        """For what does not depend on time."""
+        return cls.at(jnp.zeros_like(like))
+
+    def mean(self, function: Callable[[jax.Array], PyTree]) -> PyTree:
+        values = [function(t) for t in self.times]
+        if len(values) == 1:
+            return values[0]
+
+        def leaf(*xs: Any) -> jax.Array:
+            terms = (scale(w, jnp.asarray(x + 0.0)) for w, x in zip(self.weights, xs, strict=True))
+            return sum(terms)  # type: ignore[return-value]
+
+        return jax.tree.map(leaf, *values)
+
+
+class Coefficient(eqx.Module):
+    value: Any
+    timed: bool
+
+    @classmethod
+    def of(cls, value: Any) -> "Coefficient":
+        return cls(value, takes_time(value))
+
+    def __call__(self, t: Any, args: PyTree) -> Any:
+        if not callable(self.value):
+            return self.value
+        return self.value(t, args) if self.timed else self.value(args)
+
+    def array(self, when: When, args: PyTree, dtype: Any) -> jax.Array:
+        """Its mean, in the precision of `dtype`."""
+        if not self.timed:
+            return in_precision(self(None, args), dtype)
+        return when.mean(lambda t: in_precision(self(t, args), dtype))
+
+
+def as_given(name: str, value: Any) -> Any:
+    """What an operator keeps of its argument. Lists are arrays."""
+    if isinstance(value, dict):
+        raise TypeError(f"A {name} is one array. Give each key its own operator, in a js.Part.")
+    return jnp.asarray(value) if isinstance(value, list | tuple) else value
+
+
+def bind(
+    context: Context, name: str, value: Any, convert: Callable[[Any], Any] | None = None
+) -> tuple[Coefficient, Any]:
+    """The coefficient as a bound operator holds it, and its shapes. `convert` reads its result."""
+    if not callable(value):
+        value = convert(value) if convert else value if is_array(value) else jnp.asarray(value)
+        return Coefficient(value, False), jax.tree.map(abstract, value)
+    timed, label = takes_time(value), f"The {name} of {context.label}"
+    function = jax.tree_util.Partial(_converted, convert, value) if convert else value
+    try:
+        trace = context.trace(function, *[context.time] * timed, context.arguments)
+    except Exception:
+        require_signature(label, value, "t, args" if timed else "args")
+        raise
+    if timed and context.complex_steps:
+        require_analytic(label, context.warn, trace, OF_TIME, CONSTANT)
+    elif not timed and (first := _parameters(value)[:1]) and first[0].name in _TIME_NAMES:
+        context.warn(
+            f"{label} has the lone parameter `{first[0].name}`, but it is called with args, not "
+            "the time. For a function of time, give it the two parameters (t, args)."
+        )
+    like = trace.result
+    if not (convert or isinstance(like, jax.ShapeDtypeStruct)):
+        like = jax.eval_shape(jnp.asarray, as_list(name, like))
+    return Coefficient(trace.function, timed), like
+
+
+def as_list(name: str, value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        raise TypeError(f"A {name} is one array, but its function returned {value!r}.")
+    return value
+
+
+def _converted(convert: Callable[[Any], Any], function: Any, *inputs: Any) -> Any:
+    return convert(function(*inputs))
+
+
+def takes_time(value: Any) -> bool:
+    """A second parameter with a default does not count, unless the two are named t and args."""
+    parameters = _parameters(value) if callable(value) else []
+    if len(parameters) < 2:
+        return False
+    first, second = parameters[:2]
+    return second.default is second.empty or first.name in _TIME_NAMES and second.name == "args"
+
+
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    """The positional ones, also through a wrapper such as `jax.jit` that takes any."""
+    for follow in False, True:
+        try:
+            found = inspect.signature(function, follow_wrapped=follow).parameters.values()
+        except (TypeError, ValueError):
+            continue
+        if named := [x for x in found if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]:
+            return named
+    return []
+
+
+def require_broadcast(context: Context, name: str, shape: tuple[int, ...]) -> None:
+    for leaf in jax.tree.leaves(context.y):
+        if not broadcasts(shape, leaf.shape):
+            raise ValueError(
+                f"{context.label} has a {name} of shape {shape}, which does not broadcast to the "
+                f"state's shape {leaf.shape}."
+            )
