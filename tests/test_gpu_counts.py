@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxsplit as js
 from experiments.benchmark import gpu
@@ -155,3 +156,35 @@ def test_single_precision_stays_single(name, gradient):
     problem = dataclasses.replace(problem, args=jax.tree.map(np.float32, problem.args))
     text = program(problem, gradient=gradient, steps=9, method="clt2", save_at=[0.033]).text
     assert "c64[9" in text and not re.search(r"(f64|c128)\[", text)
+
+
+SECOND = 1e4 * scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(300, 300))
+
+
+@pytest.mark.parametrize("gradient", [False, True], ids=["forward", "backward"])
+@pytest.mark.parametrize(
+    ("matrix", "method"),
+    [
+        (SECOND, "cstrang3"),
+        (-1e-4 * SECOND @ SECOND, "strang"),
+        (0.01j * SECOND, "triple-jump-4"),
+        (0.01 * (scipy.sparse.triu(SECOND, 1) - scipy.sparse.tril(SECOND, -1)), "strang"),
+    ],
+    ids=["symmetric", "biharmonic", "schrodinger", "skew"],
+)
+def test_a_concrete_symmetric_or_skew_matrix_never_waits(matrix, method, gradient):
+    linear = js.Part("u", js.Linear(matrix, source=np.ones(300)))
+    reaction = js.balanced(js.Part("u", lambda t, u, a: -a * u * u))
+    problem = js.Problem([linear, reaction], (0, 1), {"u": np.ones(300)}, 1.0)
+
+    def total(y0, a):
+        keywords = {"method": method, "steps": 16, "save_at": [0.33], "tune_for": "gpu"}
+        return abs(problem.solve(y0=y0, args=a, **keywords).ys["u"]).sum()
+
+    found = GpuProgram(jax.grad(total, (0, 1)) if gradient else total, problem.y0, 1.0)
+    assert not found.open_loops() and found.cost().waits == 0
+
+
+@pytest.mark.parametrize("name", ["laser", "heisenberg", "landau"])
+def test_rates_of_time_and_joint_axes_never_wait(name):
+    assert program(getattr(js.problems, name)(4), steps=16).cost().waits == 0

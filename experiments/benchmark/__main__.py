@@ -5,7 +5,7 @@ import csv
 import sys
 
 from ..output import start
-from . import adaptive, batches, gpu, gradients, races, scaling, steps
+from . import adaptive, batches, gpu, gradients, races, scaling, sparse, steps
 from .measure import Row
 
 SECTIONS = {
@@ -15,6 +15,7 @@ SECTIONS = {
     "gradients": gradients.run,
     "adaptive": adaptive.run,
     "races": races.run,
+    "sparse": sparse.run,
     "gpu": gpu.run,
 }
 

@@ -138,7 +138,7 @@ def fisher_kpp() -> Case:
     entrants = ours(problem, "bccm-8-s15", "symmetric-conjugate-7-s11", "bccm-6-s7", "cstrang3")
     entrants += rivals(problem, equation, "Bosh3 Tsit5 Heun Dopri8 Kvaerno5", "Radau")
     targets = {"Diffrax": 100.0, IMEX: 100, "Exponax": 5}
-    return Case("Fisher-KPP", 1e-10, _judge(problem, equation, 1e-14, np.inf), entrants, targets)
+    return Case("Fisher-KPP", 1e-10, judge_of(problem, equation, 1e-14, np.inf), entrants, targets)
 
 
 def gray_scott() -> Case:
@@ -146,7 +146,7 @@ def gray_scott() -> Case:
     entrants = ours(problem, "blanes-moan-4-s6", "blanes-moan-6-s10", "bccm-6-s7")
     entrants += rivals(problem, equation, "Tsit5 Bosh3", "RK45")
     targets = {"Diffrax": 1.0, IMEX: 1, "Exponax": 1}
-    return Case("Gray-Scott", 1e-8, _judge(problem, equation, 1e-12, np.inf), entrants, targets)
+    return Case("Gray-Scott", 1e-8, judge_of(problem, equation, 1e-12, np.inf), entrants, targets)
 
 
 def adr(n: int, target: float) -> Case:
@@ -154,11 +154,11 @@ def adr(n: int, target: float) -> Case:
     methods = "strang mclachlan-2 blanes-moan-4-s6 blanes-moan-6-s10 kahan-li-6-s9 kahan-li-8-s17"
     entrants = ours(problem, *methods.split())
     entrants += rivals(problem, equation, "Dopri8 Tsit5 Dopri5 Bosh3", "DOP853")
-    judge = _judge(problem, equation, 1e-13, 2)
+    judge = judge_of(problem, equation, 1e-13, 2)
     return Case(f"ADR {n} x {n}", 1e-6, judge, entrants, {"Diffrax": target})
 
 
-def _judge(problem: js.Problem, equation: Any, tolerance: float, norm: float) -> Judge:
+def judge_of(problem: js.Problem, equation: Any, tolerance: float, norm: float) -> Judge:
     exact = np.ravel(peers.diffrax_whole(problem, equation, diffrax.Dopri8())(tolerance)())
     return lambda y: float(np.linalg.norm(np.ravel(y) - exact, norm))
 

@@ -1,6 +1,7 @@
 """A matrix, symbol, rate or source: an array, or a function of `(args)` or of `(t, args)`."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,10 @@ from ..tracing.trees import PyTree, abstract, in_precision, is_array, scale
 from .context import Context
 
 _TIME_NAMES = "t", "time"
+_SCIPY_HINT = (
+    "SciPy cannot compute with t or args. If this function uses a sparse matrix of SciPy's, "
+    "convert that first, with jax.experimental.sparse.BCOO.from_scipy_sparse."
+)
 
 
 class When(NamedTuple):
@@ -82,8 +87,10 @@ def bind(
     function = jax.tree_util.Partial(_converted, convert, value) if convert else value
     try:
         trace = context.trace(function, *[context.time] * timed, context.arguments)
-    except Exception:
+    except Exception as error:
         require_signature(label, value, "t, args" if timed else "args")
+        if "scipy.sparse" in sys.modules and convert and isinstance(error, TypeError):
+            error.add_note(_SCIPY_HINT)
         raise
     if timed and context.complex_steps:
         require_analytic(label, context.warn, trace, OF_TIME, CONSTANT)

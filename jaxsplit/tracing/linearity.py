@@ -12,6 +12,7 @@ from .structure import is_linear, reads_first_input
 from .traced import Trace
 
 _PARTS = "a real or imaginary part"
+_HOLDERS = {"cond", "scan", "custom_linear_solve"}  # What they hold is followed, and decides.
 _REAL_LINEAR = {"real", "imag", "conj", "complex", "convert_element_type", "fft"}
 
 
@@ -38,7 +39,7 @@ def linearity(trace: Trace) -> Linearity:
 
 def _rule(use: Use) -> Marks:
     marks = union(use.marks)
-    if is_linear(use) or use.name in ("cond", "scan") and not use.marks[0]:
+    if is_linear(use) or use.name in _HOLDERS:
         return marks
     if use.name in _REAL_LINEAR and use.gives in "fc":
         return marks | {_PARTS}

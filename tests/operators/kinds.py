@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import jaxsplit as js
 from tests.support import matrices
@@ -77,6 +78,20 @@ def kinds(method):
         "fourier": (
             js.Fourier(lambda args: like(args["a"], SYMBOL) * SYMBOL),
             lambda y: np.fft.ifft(SYMBOL * np.fft.fft(y)).real,
+        ),
+        "sparse": (
+            js.Linear(
+                scipy.sparse.csr_array(M + M.T), source=lambda args: args["a"] * like(K, args["a"])
+            ),
+            lambda y: y @ (M + M.T) + K,
+        ),
+        "affine": (
+            js.Affine(lambda t, y, args: like(args["a"], y) * coupling(t, y, args) + 1),
+            lambda y: y @ M.T + 1,
+        ),
+        "diagonal": (
+            js.Diagonal(lambda args: -args["a"] * like(WEIGHTS, args["a"])),
+            lambda y: -WEIGHTS * y,
         ),
         "part": (js.Part(1, quadratic), lambda y: squared(y) * [[0], [1]]),
         "split": (js.Split([quadratic, coupling], method, 2), lambda y: squared(y) + y @ M.T),

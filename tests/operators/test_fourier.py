@@ -83,3 +83,30 @@ def test_each_array_is_treated_as_when_alone(method):
     for steps in 1, 3:
         y = js.solve([js.Fourier(1j * K), STILL], (0, 1), y0, method=method, steps=steps).y
         assert gap(y, {"real": y0["real"], "complex": np.exp(-8j) * y0["complex"]}) < 1e-14
+
+
+@pytest.mark.parametrize("axes", [1, -1, (-1,), [1]])
+def test_axes_leave_a_velocity_untransformed(axes):
+    x, k, v = np.arange(16) * np.pi / 8, np.fft.fftfreq(16, 1 / 16), np.linspace(-1, 2, 5)[:, None]
+    y = js.solve([js.Fourier(-1j * v * k, axes=axes)], (0, 1), v * np.cos(x), steps=2).y
+    assert y.dtype == float and gap(y, v * np.cos(x - v)) < 1e-14
+
+
+@pytest.mark.parametrize("axes", [0, (0, 2), (2, 0), (0, 1, 2)])
+@pytest.mark.parametrize("shape", [(5, 1, 1), (5, 3, 7), (7,), ()])
+def test_any_axes_with_a_symbol_that_broadcasts(axes, shape):
+    chance, along = np.random.default_rng(0), tuple(np.atleast_1d(axes))
+    y0, kernel = chance.normal(size=(5, 3, 7)), chance.normal(size=shape) / 9
+    hermitian = np.fft.fftn(kernel.reshape((1,) * (3 - len(shape)) + shape), axes=along)
+    for symbol, dtype in (hermitian.reshape(shape), float), (1j * kernel, complex):
+        y = js.solve([js.Fourier(symbol, axes=axes)], (0, 1), y0, steps=1).y
+        expected = np.fft.ifftn(np.exp(symbol) * np.fft.fftn(y0, axes=along), axes=along)
+        assert y.dtype == dtype and gap(y, expected) < 1e-13
+
+
+@pytest.mark.parametrize("axes", [2, -3, (0, -2), ()])
+def test_bad_axes_are_named(axes):
+    with pytest.raises(ValueError, match=r"operator 1 \(Fourier\) has axes=.*distinct axes"):
+        js.solve([js.Fourier(np.ones(4), axes=axes)], (0, 1), np.ones((3, 4)), steps=1)
+    with pytest.raises(ValueError, match="either ndim or axes"):
+        js.Fourier(np.ones(4), 1, axes=axes)

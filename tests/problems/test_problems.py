@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import jaxsplit as js
 from tests.support import gap, order_of, truth
@@ -105,6 +106,55 @@ def test_kepler_returns_within_a_steady_multiple_of_the_tolerance(method):
         gap(problem.solve(method=method, rtol=r).y, problem.y0) / r for r in (1e-4, 1e-7, 1e-10)
     ]
     assert max(ratios) < 100
+
+
+def test_monodomain():
+    problem, centres = js.problems.monodomain(32), (np.arange(32) + 0.5) / 32 - 0.5
+    ring = np.pad(abs(np.hypot(centres[:, None], centres) - 0.35) < 0.15, 1)
+
+    def field(t, y):
+        (v, w), grid = y.reshape(2, -1), np.zeros(ring.shape)
+        grid[ring] = v
+        moves = [(shift, axis) for shift in (-1, 1) for axis in (0, 1)]
+        flux = sum(np.roll(ring, *move) * (np.roll(grid, *move) - grid) for move in moves)[ring]
+        return np.append(5e-4 * 32**2 * flux + v * (1 - v) * (v - 0.1) - w, 0.005 * (v - 2 * w))
+
+    exact = truth(field, (0, 40), np.append(problem.y0["v"], problem.y0["w"])).reshape(2, -1)
+    y = problem.solve(method="bccm-6-s7", steps=40).y
+    assert gap([y["v"], y["w"]], list(exact)) < 1e-6
+    assert (exact[0] > 0.5).sum() > 3 * (problem.y0["v"] > 0.5).sum()  # The wave has travelled.
+
+
+def test_the_laser_drives_a_coherent_state():
+    def classical(t, y):
+        q, p, _ = y
+        field = 0.5 * np.sin(np.pi * t / 20) ** 2 * np.cos(0.8 * t)
+        return p, -q - field, (p * p - q * q - 1) / 2 - q * field
+
+    (q, p, phase), x = truth(classical, (0, 20), np.zeros(3)), np.linspace(-12, 12, 257)[:-1]
+    exact = np.pi**-0.25 * np.exp(-((x - q) ** 2) / 2 + 1j * (p * (x - q) + phase))
+    y = js.problems.laser().solve(method="blanes-moan-6-s10", steps=200).y
+    assert np.hypot(q, p) > 1 and gap(y, exact) < 1e-8
+
+
+def test_landau_damping():
+    def amplitude(t, f, args):
+        return abs(jnp.fft.fft(f.sum(0))[1])
+
+    sol = js.problems.landau().solve(steps=1500, save_at="steps", save_fn=amplitude)
+    t, size = np.asarray(sol.ts), np.log(sol.ys)
+    peaks = 1 + np.flatnonzero((size[1:-1] > size[:-2]) & (size[1:-1] > size[2:]) & (t[1:-1] > 6))
+    assert np.polyfit(t[peaks], size[peaks], 1)[0] == pytest.approx(-0.1533, abs=1e-3)
+    assert np.pi / np.diff(t[peaks]).mean() == pytest.approx(1.4156, abs=5e-3)
+
+
+def test_the_heisenberg_chain():
+    spins = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
+    pair = sum(weight * np.kron(s, s) for weight, s in zip([1, 1, 0.7], spins, strict=True))
+    whole = sum(np.kron(np.kron(np.eye(2**k), pair), np.eye(2 ** (4 - k))) for k in range(5))
+    problem, args = js.problems.heisenberg(6), {"coupling": 1.0, "anisotropy": 0.7}
+    y = problem.solve(args=args, method="kahan-li-6-s9", steps=20).y
+    assert gap(y.ravel(), expm(-2j * whole)[:, 0b010101]) < 1e-9
 
 
 @pytest.mark.parametrize("name", js.problems.__all__)
