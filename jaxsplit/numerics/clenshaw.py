@@ -118,7 +118,11 @@ def total(product: Product, loops: Loops, shift: Any, series: Series, vectors: A
     zeros = jax.tree.map(jnp.zeros_like, vectors[0])
     start = vary_like((_with_halo(zeros, halo), zeros), (shift, series, vectors))
     kind = loops.tune_for, loops.differentiated
-    return inside(countdown(term, series.terms, start, loops.terms, *kind, block=8)[0])
+    return inside(
+        countdown(
+            term, series.terms, start, loops.terms, *kind, block=8 if loops.differentiated else 16
+        )[0]
+    )
 
 
 def _sum_in_parts(
