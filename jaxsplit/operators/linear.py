@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from ..numerics.axes import Groups, dense_in_turn
-from ..numerics.sparse import as_entries, is_scipy, is_sparse
+from ..numerics.sparse import as_entries, is_sparse
 from ..tracing.devices import as_tuning
 from ..tracing.trees import PyTree, cast, complexify, is_array, is_complex
 from . import coefficient
@@ -48,7 +48,8 @@ class Linear(LinearKind):
                 "f(t, y, args), and pass js.Affine(f)."
             )
         matrix = coefficient.as_given("matrix", matrix)
-        self.matrix = as_entries(matrix) if is_scipy(matrix) else matrix
+        listed = not is_sparse(matrix) or type(matrix).__name__ == "BCOO"
+        self.matrix = matrix if listed else as_entries(matrix)
         self.axis = tuple(axis) if isinstance(axis, list | tuple) else int(axis)
         self.source = coefficient.as_given("source", source)
 

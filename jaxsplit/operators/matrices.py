@@ -54,7 +54,7 @@ def generator_of(
     else:
         layout, packed = _packed(matrix.value, real_dtype(context.y))
         matrix, form = Coefficient(packed, False), Partial(_packed_product, layout)
-    halo = layout.halo if layout and len(groups) == 1 else 0
+    halo = layout.halo if layout and len(groups) == 1 and context.tune_for == "cpu" else 0
     loops = loops._replace(real=not is_complex(like), halo=halo)
     return _Series(matrix, form, groups, like.shape[0], ellipse, loops)
 

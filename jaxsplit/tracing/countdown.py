@@ -20,7 +20,7 @@ class Length(NamedTuple):
 
 
 def countdown(
-    body: Callable[[jax.Array, PyTree], PyTree],
+    body: Callable[[Any, PyTree], PyTree],
     count: jax.Array,
     carry: PyTree,
     bound: Length,
@@ -37,15 +37,26 @@ def countdown(
     def call(state: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
         return state[0] - 1, body(state[0] - 1, state[1])
 
-    if bound.known and (differentiated or tune_for == "gpu"):
-        spans = [math.isqrt(bound.most)] if differentiated and bound.most > 2 * _GROUP else []
+    def run(first: Any, length: int, carry: PyTree) -> PyTree:
+        """XLA knows the length of this loop, and its one counter gives k."""
+        return jax.lax.while_loop(
+            lambda x: x[0] < length,
+            lambda x: (x[0] + 1, body(first - 1 - x[0], x[1])),
+            (np.int32(0), carry),
+        )[1]
+
+    if bound.known and differentiated:
+        spans = [math.isqrt(bound.most)] if bound.most > 2 * _GROUP else []
         group, groups = in_groups(call, bound.most, 1, spans)
         return repeat(group, groups, (np.int32(groups * max(spans, default=1)), carry))[1]
+    if bound.known and tune_for == "gpu":
+        return body(np.int32(0), carry) if bound.most == 1 else run(bound.most, bound.most, carry)
 
     block = block if differentiated or tune_for == "gpu" else 1
     shared = -least_lane(-count)  # Lanes keep one counter.
     start = vary_like(-(-shared // block) * block, count), carry
-    if not differentiated:
-        return jax.lax.while_loop(lambda x: x[0] > 0, lambda x: repeat(call, block, x), start)[1]
-    spans = [block * _GROUP**level for level in range(4)]
-    return repeat(*in_groups(call, bound.most, 1, spans, lambda x: x[0] > 0), start)[1]
+    if differentiated:
+        spans = [block * _GROUP**level for level in range(4)]
+        return repeat(*in_groups(call, bound.most, 1, spans, lambda x: x[0] > 0), start)[1]
+    trip = call if block == 1 else lambda x: (x[0] - block, run(x[0], block, x[1]))
+    return jax.lax.while_loop(lambda x: x[0] > 0, trip, start)[1]

@@ -1,3 +1,6 @@
+import pathlib
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,3 +82,9 @@ def test_an_entry_that_decays_beside_one_that_stays_keeps_its_digits(rate, tunin
     matrix = np.array([[-rate, 0, 0], [rate, -2 * rate, 0], [0, 2 * rate, 0]])
     expected = [np.exp(-rate), np.exp(-rate) - np.exp(-2 * rate), 1]
     np.testing.assert_allclose(exponential(matrix)[:, 0], expected, rtol=1e-12)
+
+
+def test_pickles_of_the_first_release_open():
+    data = pathlib.Path(__file__).with_name("release-linear.pickle").read_bytes()
+    y = js.solve(pickle.loads(data), (0, 1), np.array([1.0, 0]), method="bccm-6-s7", steps=16).y
+    assert gap(y, scipy.linalg.expm(np.array([[-0.5, -0.5], [1.5, -0.5]]))[:, 0]) < 1e-10
