@@ -16,17 +16,19 @@ from ..tracing.derivatives import frozen, hoisted
 from ..tracing.transforms import vary_like
 from ..tracing.trees import (
     PyTree,
+    all_complex,
     all_real,
     combination,
     complex_dtype,
     complexify,
     is_complex,
+    scale,
     select,
 )
 from .clenshaw import Loops, Product, Series, factors, total
 from .ellipse import MOST_SUBSTEPS, MOST_TERMS, Ellipse, coefficients
 from .sizes import largest
-from .spectrum import estimate, probe_like
+from .spectrum import estimate, probe_like, units
 
 _ROUNDS = 8  # Of widening an ellipse that was guessed.
 _GROWTH = 8  # A polynomial that grows by more has met an eigenvalue outside the ellipse.
@@ -52,9 +54,13 @@ def series_on(ellipse: Ellipse, h: jax.Array, count: int, loops: Loops) -> Serie
 def series_for(product: Product, like: PyTree, h: jax.Array, count: int, loops: Loops) -> Series:
     """For any matrix. A guessed ellipse is widened until its last polynomial stays bounded."""
     probe, h = probe_like(like), frozen(h)
-    first = _for_step(frozen(estimate(frozen(hoisted(product, probe)), probe)), h)
-    probe = complexify(probe) if is_complex(h) else probe
-    product = frozen(hoisted(product, probe))
+    own = frozen(hoisted(product, probe))
+    sizes = units(own, probe, h)
+    first = _for_step(estimate(_in_units(own, sizes), probe), h)
+    if is_complex(h) and not all_complex(probe):
+        probe = complexify(probe)
+        own = frozen(hoisted(product, probe))
+    product = _in_units(own, sizes)
 
     def widen(carry: Any) -> Any:
         whole, _, done = carry
@@ -70,6 +76,14 @@ def series_for(product: Product, like: PyTree, h: jax.Array, count: int, loops: 
         whole, fits, _ = jax.lax.while_loop(lambda x: ~x[1] & (x[2] < _ROUNDS), widen, start)
     plan = _plan(whole, loops)
     return _with_table(plan._replace(substeps=jnp.where(fits, plan.substeps, 0)), count)
+
+
+def _in_units(product: Product, sizes: PyTree) -> Product:
+    def own(x: PyTree) -> PyTree:
+        image = product(jax.tree.map(scale, sizes, x))
+        return jax.tree.map(lambda size, z: scale(1 / size, z), sizes, image)
+
+    return own
 
 
 def _for_step(ellipse: Ellipse, h: jax.Array) -> Ellipse:
@@ -101,10 +115,10 @@ def _with_table(plan: Series, count: int) -> Series:
 
 
 def _growth(product: Product, h: jax.Array, plan: Series, x: PyTree, loops: Loops) -> jax.Array:
-    """That of the last Faber polynomial on `x`, beyond what the first does to its units."""
+    """That of the last Faber polynomial on `x`, beyond what the first may do to it."""
     left, q = plan.terms - 1 - np.arange(MOST_TERMS, dtype=np.int32), plan.ellipse.flatness
     table, shift = jnp.where(left == 0, 1, jnp.where(left == 2, -q, 0)), factors(h, plan)
     last = total(product, Loops(loops.tune_for), shift, plan._replace(table=table[:, None]), [x])
     first = combination(shift, [product(x), x])
-    sizes = [largest([abs(z) for z in jax.tree.leaves(y)]) for y in (last, (x, first))]
-    return jnp.where(jnp.isnan(sizes[0]), jnp.inf, sizes[0] / sizes[1])
+    end, *starts = (largest([abs(z) for z in jax.tree.leaves(y)]) for y in (last, x, first))
+    return jnp.where(jnp.isnan(end), jnp.inf, end / jnp.clip(starts[1], starts[0], 64))

@@ -1,6 +1,6 @@
 """Rules for a linear flow whose matrix or source depends on time. Times are fractions of the flow.
 
-Every stage runs forward in time and takes no commutator, so the rules serve stiff diffusion too.
+No rule takes a commutator, which would be stiffer than the matrix.
 """
 
 import functools
@@ -32,24 +32,36 @@ def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-@functools.cache
-def stages(order: int, commuting: bool) -> Stages:
-    """Matrices that commute need only their mean. Others get the midpoint rule for order 2.
+def commuting(order: int) -> Stages:
+    """Matrices that commute need only their mean."""
+    return Stages(*(np.array([x]) for x in (0.0, 1.0, *gauss(order // 2), 1.0)))
 
-    Beyond that they get the commutator-free Magnus step of order 4 with two exponentials. It is
-    symmetric, so the results of 1, 2 and 3 such steps extrapolate to the orders 6 and 8.
+
+def midpoints(order: int) -> Stages:
+    """The midpoint rule. Each stage is a value of the matrix, so what decays stays stable."""
+    return _extrapolated(2, order, np.array([0.5]), np.ones((1, 1)))
+
+
+def commutator_free(order: int) -> Stages:
+    """From order 4, Magnus's step with two exponentials, which keeps a norm.
+
+    One weight is negative, so diffusion that grows 14-fold within the step would run backward.
     """
-    if commuting or order == 2:
-        return Stages(*(np.array([x]) for x in (0.0, 1.0, *gauss(order // 2), 1.0)))
-    counts, nodes = np.arange(1, order // 2), gauss(2)[0]
-    powers = np.array([0, 4, 6])[: len(counts), None]
-    shares = np.linalg.solve((1 / counts) ** powers, np.eye(len(counts))[0])
     early = 0.5 + np.array([1, -1]) / np.sqrt(3)
+    if order == 2:
+        return midpoints(order)
+    return _extrapolated(4, order, gauss(2)[0], np.stack([early, early[::-1]]))
+
+
+def _extrapolated(own: int, order: int, nodes: np.ndarray, weights: np.ndarray) -> Stages:
+    """From 1, 2, ... symmetric steps of order `own`, which have a row of `weights` for a stage."""
+    counts, parts = np.arange(1, (order - own) // 2 + 2), len(weights)
+    powers = np.array([0, *range(own, order, 2)])[:, None]
+    shares = np.linalg.solve((1 / counts) ** powers, np.eye(len(counts))[0])
     rows = [
-        ((k + half / 2) / n, 0.5 / n, (k + nodes) / n, weights, share * half * (k == n - 1))
-        for n, share in zip(counts, shares, strict=True)
-        for k in range(n)
-        for half, weights in enumerate([early, early[::-1]])
+        (k / (n * parts), 1 / (n * parts), (k // parts + nodes) / n, weights[k % parts], share)
+        for n, last in zip(counts, shares, strict=True)
+        for k, share in enumerate([0] * (n * parts - 1) + [last])
     ]
     return Stages(*map(np.array, zip(*rows, strict=True)))
 

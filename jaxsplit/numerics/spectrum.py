@@ -1,5 +1,6 @@
 """Where a matrix has its eigenvalues: by a bound from its entries, or a guess from its action."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,11 @@ from jax.flatten_util import ravel_pytree
 from ..tracing.transforms import vary_like
 from ..tracing.trees import PyTree, complexify, is_complex, real_dtype, scale, select
 from .ellipse import Ellipse
-from .sizes import scattered
+from .sizes import largest, scattered
 from .sparse import to_scipy
 
-_ARNOLDI, _LANCZOS = 16, 48  # Their steps.
+_POWERS, _ARNOLDI, _LANCZOS = 8, 16, 48  # The steps of each method.
+_UNEVEN = 16  # An entry that outgrows the others by more has units of its own.
 _MARGIN = 0.02  # Of its width, the part of a spectrum that Arnoldi's steps miss at each end.
 
 
@@ -64,6 +66,30 @@ def probe_like(y: PyTree) -> PyTree:
     seeds = jnp.arange(1, len(leaves) + 1, dtype=real_dtype(y))
     rough = [0.5 + scattered(x, seeds[k]) for k, x in enumerate(leaves)]
     return jax.tree.unflatten(structure, rough)
+
+
+def units(product: Callable[[PyTree], PyTree], probe: PyTree, h: jax.Array) -> PyTree:
+    """For each entry: 1, or the far larger size that the matrix gives it, as to a wave's velocity.
+
+    In these units the matrix's norm is near its spectral radius, or 1 / h if that is more.
+    """
+
+    def step(x: PyTree, _: None) -> tuple[PyTree, Any]:
+        x = product(x)
+        top = largest([abs(z) for z in jax.tree.leaves(x)])
+        x = jax.tree.map(functools.partial(scale, 1 / jnp.where(top > 0, top, 1)), x)
+        return x, (jax.tree.map(abs, x), jnp.log(top))
+
+    start = vary_like(probe, product(probe))
+    powers, growths = jax.lax.scan(step, start, length=_POWERS)[1]
+    rate = jnp.maximum(growths[_POWERS // 2 :].mean(), -jnp.log(abs(h)))
+    heights = jnp.exp(jnp.cumsum(growths - rate))
+
+    def leaf(x: jax.Array) -> jax.Array:
+        size = jnp.nan_to_num(jax.vmap(scale)(heights, x), posinf=0).max(0)
+        return jnp.where(size > _UNEVEN, size, 1)
+
+    return jax.tree.map(leaf, powers)
 
 
 def estimate(product: Callable[[PyTree], PyTree], probe: PyTree) -> Ellipse:

@@ -83,7 +83,7 @@ class Balance(NamedTuple):
         givers = [k for k, own in enumerate(layers) if any(isinstance(x, Balanced) for x in own)]
         if not givers:
             return None
-        linear = [k for k, own in enumerate(layers) if own[-1].linear and k not in givers]
+        linear = [k for k, own in enumerate(layers) if own[-1].takes_balance and k not in givers]
         if not linear:
             raise ValueError(
                 f"{labels[givers[0]]} is balanced, but no operator of its list can take its value. "
@@ -121,7 +121,7 @@ def _layers(operator: Operator) -> Iterator[Operator]:
 def _rank(operator: Operator) -> int:
     """First comes what most likely holds the boundary values."""
     if isinstance(operator, Linear):
-        return int(operator.source is None)
+        return int(operator._source is None)
     return 3 if isinstance(operator, Diagonal) else 2 if isinstance(operator, Fourier) else 0
 
 

@@ -89,7 +89,7 @@ class Operator(eqx.Module):
         return False
 
     @property
-    def linear(self) -> bool:
+    def takes_balance(self) -> bool:
         """True offers to take the value of a `js.balanced` operator, by `flow_with_source`."""
         return False
 
@@ -232,7 +232,7 @@ def _trace_for_balance(operator: Operator, context: "Context", prepare: Trace | 
     t, y, args = context.time, context.state, context.arguments
     forced = context.trace(_forced, operator, t, t, y, args, prepare and prepare.output, y)
     context.require_like_state(forced.result[0])
-    needed = not operator.linear or _owner(type(operator), "field") is not Operator
+    needed = not operator.takes_balance or _owner(type(operator), "field") is not Operator
     field = context.trace(_field, operator, t, y, args) if needed else None
     return forced._replace(output=Opaque.of(forced.result[0])), field
 

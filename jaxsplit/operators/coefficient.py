@@ -1,7 +1,6 @@
 """A matrix, symbol, rate or source: an array, or a function of `(args)` or of `(t, args)`."""
 
 import inspect
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,15 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from .._checks import broadcasts, require_signature
+from ..numerics.sparse import is_sparse
 from ..tracing.analytic import CONSTANT, OF_TIME, require_analytic
 from ..tracing.trees import PyTree, abstract, in_precision, is_array, scale
 from .context import Context
 
 _TIME_NAMES = "t", "time"
-_SCIPY_HINT = (
-    "SciPy cannot compute with t or args. If this function uses a sparse matrix of SciPy's, "
-    "convert that first, with jax.experimental.sparse.BCOO.from_scipy_sparse."
-)
 
 
 class When(NamedTuple):
@@ -71,6 +67,8 @@ class Coefficient(eqx.Module):
 
 def as_given(name: str, value: Any) -> Any:
     """What an operator keeps of its argument. Lists are arrays."""
+    if is_sparse(value):
+        raise TypeError(f"A {name} is a dense array. Give a sparse matrix to js.Linear.")
     if isinstance(value, dict):
         raise TypeError(f"A {name} is one array. Give each key its own operator, in a js.Part.")
     return jnp.asarray(value) if isinstance(value, list | tuple) else value
@@ -84,19 +82,19 @@ def bind(
         value = convert(value) if convert else value if is_array(value) else jnp.asarray(value)
         return Coefficient(value, False), jax.tree.map(abstract, value)
     timed, label = takes_time(value), f"The {name} of {context.label}"
+    if timed and _parameters(value)[1].name in _TIME_NAMES:
+        raise TypeError(f"{label} has the time second, but it is called with (t, args).")
     function = jax.tree_util.Partial(_converted, convert, value) if convert else value
     try:
         trace = context.trace(function, *[context.time] * timed, context.arguments)
-    except Exception as error:
+    except Exception:
         require_signature(label, value, "t, args" if timed else "args")
-        if "scipy.sparse" in sys.modules and convert and isinstance(error, TypeError):
-            error.add_note(_SCIPY_HINT)
         raise
     if timed and context.complex_steps:
         require_analytic(label, context.warn, trace, OF_TIME, CONSTANT)
     elif not timed and (first := _parameters(value)[:1]) and first[0].name in _TIME_NAMES:
         context.warn(
-            f"{label} has the lone parameter `{first[0].name}`, but it is called with args, not "
+            f"{label} needs the lone parameter `{first[0].name}`, so it is called with args, not "
             "the time. For a function of time, give it the two parameters (t, args)."
         )
     like = trace.result

@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import functools
+import re
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +31,10 @@ from .base import Bound, Operator, ignored_override
 from .field import as_operator
 
 _LIST_HINT = "A list y0 is a pytree of separate leaves. For a vector, pass an array."
+_SCIPY_HINT = (
+    "SciPy cannot compute with JAX's traced values. Convert its sparse matrix first, with "
+    "jax.experimental.sparse.BCOO.from_scipy_sparse."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +112,9 @@ class Context:
         try:
             return self.tracer(function, *examples, rules=self.differentiated)
         except Exception as error:
+            if _is_from_scipy(error):
+                error.add_note(f"This was raised by {self.label}. {_SCIPY_HINT}")
+                raise
             refusal = isinstance(error, TypeError | ValueError | NotImplementedError)
             if self.complex_steps and refusal and not isinstance(error, TypePromotionError):
                 raise ValueError(
@@ -159,6 +168,14 @@ class Context:
                 f"{what} of {self.label} has order {order}, which lowers the method's order "
                 f"{self.order} on this state. Use {remedy} to keep it."
             )
+
+
+def _is_from_scipy(error: Exception) -> bool:
+    modules = (
+        frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(error.__traceback__)
+    )
+    named = re.search(r"\b(csr|csc|coo|dia|lil|dok|bsr)_(array|matrix)\b", str(error))
+    return bool(named) or any(str(name).startswith("scipy.sparse") for name in modules)
 
 
 @functools.cache

@@ -11,12 +11,16 @@ import jax.numpy as jnp
 
 from ..numerics import magnus
 from ..tracing.control import checkpointed, scan_flows
+from ..tracing.derivatives import frozen
 from ..tracing.trees import (
     PyTree,
     add_scaled,
+    all_complex,
     cast,
     combination,
+    is_complex,
     real_dtype,
+    real_parts,
     scale,
     select,
     take,
@@ -34,7 +38,7 @@ class LinearKind(Operator):
     analytic = True
 
     @property
-    def linear(self) -> bool:
+    def takes_balance(self) -> bool:
         return True
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
@@ -132,9 +136,11 @@ class Exponential(Forceable, Bound):
     def _by_stages(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, source: Source | None
     ) -> tuple[PyTree, Any]:
-        stages = magnus.stages(self.order, self.generator.commutes and source is None)
-        stages = jax.tree.map(lambda x: jnp.asarray(x, real_dtype(y)), stages)
-        anchor = None if source is None else _unless_zero(source(t + h / 2), y)
+        # A complex state under real steps most likely has a norm to keep.
+        rule = magnus.commutator_free if all_complex(y) and not is_complex(h) else magnus.midpoints
+        rule = magnus.commuting if self.generator.commutes and source is None else rule
+        stages = jax.tree.map(lambda x: jnp.asarray(x, real_dtype(y)), rule(self.order))
+        anchor = source and self._anchor(t, h, y, args, source)
 
         def flow(stage: magnus.Stages, y: PyTree) -> tuple[PyTree, Any]:
             when = When(t + stage.nodes.astype(h.dtype) * h, stage.weights)
@@ -158,6 +164,13 @@ class Exponential(Forceable, Bound):
         (_, total), status = scan_flows(one, (y, jax.tree.map(jnp.zeros_like, y)), stages)
         return total, status
 
+    def _anchor(self, t: Any, h: Any, y: PyTree, args: PyTree, source: Source) -> PyTree:
+        """`y` as far as it is in balance with the source. Any more of it could be unstable."""
+        times = [t + node * h for node in magnus.gauss(2)[0].astype(h.dtype)]
+        slopes = [self.generator.product(When.at(time), y, args) for time in times]
+        share = _opposition(slopes, list(map(source, times)))
+        return jax.tree.map(functools.partial(scale, share), y)
+
     def _with_rest(self, source: Source, when: When, anchor: PyTree, args: PyTree) -> Source:
         """`source`, and what a stage's mean of A misses on `anchor`.
 
@@ -172,10 +185,16 @@ class Exponential(Forceable, Bound):
         return total
 
 
-def _unless_zero(source: PyTree, y: PyTree) -> PyTree:
-    """With no source there is no balance to keep, and the plain stages keep a norm."""
-    some = functools.reduce(jnp.logical_or, (x.any() for x in jax.tree.leaves(source)))
-    return select(some, y, jax.tree.map(jnp.zeros_like, y))
+def _opposition(a: PyTree, b: PyTree) -> jax.Array:
+    """-2 (a . b) / (a . a + b . b): 1 if they cancel, and near 0 if one is far larger."""
+    dtype = real_dtype(a)
+    a, b = (
+        jnp.concatenate([x.ravel().astype(dtype) for x in jax.tree.leaves(real_parts(tree))])
+        for tree in (a, b)
+    )
+    top = frozen(jnp.maximum(abs(a), abs(b)).max(initial=0))
+    a, b = (x / jnp.where(top > 0, top, 1) for x in (a, b))
+    return -2 * jnp.sum(a * b) / jnp.where(top > 0, jnp.sum(a * a + b * b), 1)
 
 
 def _sum(a: PyTree, b: PyTree) -> PyTree:

@@ -30,6 +30,8 @@ from .coefficient import Coefficient, When
 from .context import Context
 from .exponential import Exponential, Generator, LinearKind
 
+_LINE_UP = "A symbol lines up with the last axes, so write k[:, None] for the one before them."
+
 
 class Fourier(LinearKind):
     """The term that multiplies each Fourier mode by `symbol`, advanced exactly.
@@ -49,7 +51,7 @@ class Fourier(LinearKind):
     symbol: Any
     ndim: int | None
     _real_field: bool | None  # None until `args` or the state are known.
-    axes: tuple[int, ...] | None = None
+    _named_axes: tuple[int, ...] | None = None  # Private, since a subclass may have its own `axes`.
 
     def __init__(self, symbol: Any, ndim: int | None = None, *, axes: Any = None) -> None:
         if isinstance(symbol, dict):
@@ -60,7 +62,7 @@ class Fourier(LinearKind):
             raise ValueError(f"Give a Fourier either ndim or axes, got {ndim=} and {axes=}.")
         self.symbol = coefficient.as_given("symbol", symbol)
         self.ndim = None if ndim is None else whole_number("ndim", ndim)
-        self.axes = None if axes is None else tuple(map(operator.index, np.atleast_1d(axes)))
+        self._named_axes = None if axes is None else tuple(map(operator.index, np.atleast_1d(axes)))
         known = not callable(symbol) and axes is None and np.ndim(self.symbol) >= (ndim or 1)
         own = tuple(range(-(self.ndim or np.ndim(self.symbol)), 0)) if known else ()
         self._real_field = _looks_real(self.symbol, own) if known else None
@@ -97,23 +99,28 @@ class Fourier(LinearKind):
 
     def _axes(self, context: Context, shape: tuple[int, ...]) -> Axes:
         """Those to transform, counted from the end, for a symbol of this shape."""
-        hint = " Use fftfreq, not rfftfreq, for the wavenumbers."
-        leaves, least = jax.tree.leaves(context.y), 0 if self.axes else self.ndim or 1
+        named, leaves = self._named_axes, jax.tree.leaves(context.y)
+        hint = _LINE_UP if named else "Use fftfreq, not rfftfreq, for the wavenumbers."
         for leaf in leaves:
-            if len(shape) < least or not broadcasts(shape, leaf.shape):
+            if len(shape) < (0 if named else self.ndim or 1) or not broadcasts(shape, leaf.shape):
                 raise ValueError(
                     f"{context.label} has a symbol of shape {shape}, but needs one that matches "
-                    f"the last axes of the state, whose shape is {leaf.shape}.{hint}"
+                    f"the last axes of the state, whose shape is {leaf.shape}. {hint}"
                 )
-        if self.axes is None:
+        if named is None:
             return tuple(range(-(self.ndim or len(shape)), 0))
-        found = {tuple(sorted(a - x.ndim * (a >= 0) for a in self.axes)) for x in leaves}
+        found = {tuple(sorted(a - x.ndim * (a >= 0) for a in named)) for x in leaves}
         axes, rank = min(found), min(x.ndim for x in leaves)
         if len(found) > 1 or not axes or len(set(axes) & set(range(-rank, 0))) < len(axes):
             raise ValueError(
-                f"{context.label} has axes={self.axes}, but needs distinct axes of the state, "
-                f"whose shapes are {[x.shape for x in leaves]}. If their ranks differ, count from "
-                "the end."
+                f"{context.label} has axes={named}, but needs distinct axes of the state, whose "
+                f"shapes are {[x.shape for x in leaves]}. If ranks differ, count from the end."
+            )
+        varies = {axis for axis in range(-len(shape), 0) if shape[axis] > 1}
+        if varies and varies.isdisjoint(axes) and any(leaves[0].shape[a] > 1 for a in axes):
+            raise ValueError(
+                f"{context.label} has a symbol of shape {shape}, which is constant along "
+                f"axes={named}. {_LINE_UP} For a plain rate, use js.Diagonal."
             )
         return axes
 

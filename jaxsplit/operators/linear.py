@@ -37,7 +37,7 @@ class Linear(LinearKind):
 
     matrix: Any
     axis: int | tuple[int, ...]
-    source: Any = None
+    _source: Any = None  # Private, since a subclass may have its own `source`.
 
     def __init__(
         self, matrix: Any, axis: int | tuple[int, ...] = -1, *, source: Any = None
@@ -47,24 +47,25 @@ class Linear(LinearKind):
                 f"A {type(matrix).__name__} has no entries. Write its product as a JAX function "
                 "f(t, y, args), and pass js.Affine(f)."
             )
-        matrix = coefficient.as_given("matrix", matrix)
-        listed = not is_sparse(matrix) or type(matrix).__name__ == "BCOO"
-        self.matrix = matrix if listed else as_entries(matrix)
+        if is_sparse(matrix):  # Any other format would be converted again for each solve.
+            self.matrix = matrix if type(matrix).__name__ == "BCOO" else as_entries(matrix)
+        else:
+            self.matrix = coefficient.as_given("matrix", matrix)
         self.axis = tuple(axis) if isinstance(axis, list | tuple) else int(axis)
-        self.source = coefficient.as_given("source", source)
+        self._source = coefficient.as_given("source", source)
 
     @property
     def exact(self) -> bool:
-        return not any(map(coefficient.takes_time, (self.matrix, self.source)))
+        return not any(map(coefficient.takes_time, (self.matrix, self._source)))
 
     @property
-    def linear(self) -> bool:
+    def takes_balance(self) -> bool:
         return not overrides_flow(type(self), Linear)
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> Any:
         """The exponential, if the matrix is dense and there is no source or time to heed."""
         matrix = Coefficient.of(self.matrix)
-        if matrix.timed or self.source is not None or is_sparse(matrix(None, args)):
+        if matrix.timed or self._source is not None or is_sparse(matrix(None, args)):
             return None
         return Dense(matrix, (), as_tuning(None)).prepare(None, h, y, args, 0)[0]
 
@@ -79,8 +80,8 @@ class Linear(LinearKind):
     def result_like(self, context: Context) -> PyTree:
         parts = [coefficient.bind(context, "matrix", self.matrix, _as_matrix)[1]]
         self._groups(context, parts[0].shape)
-        if self.source is not None:
-            parts.append(coefficient.bind(context, "source", self.source)[1])
+        if self._source is not None:
+            parts.append(coefficient.bind(context, "source", self._source)[1])
             coefficient.require_broadcast(context, "source", parts[1].shape)
         if overrides_flow(type(self), Linear):
             return super().result_like(context)
@@ -90,16 +91,22 @@ class Linear(LinearKind):
         if overrides_flow(type(self), Linear):
             return self
         matrix, like = coefficient.bind(context, "matrix", self.matrix, _as_matrix)
-        groups, sourced = self._groups(context, like.shape), self.source is not None
+        groups, sourced = self._groups(context, like.shape), self._source is not None
         generator = generator_of(context, matrix, like, groups, sourced or context.forced)
         if not sourced:
             return Exponential.of(context, generator, exact=self.exact)
-        source, _ = coefficient.bind(context, "source", self.source)
+        source, given = coefficient.bind(context, "source", self._source)
+        across = any(groups[0][0] % x.ndim < x.ndim - 1 for x in jax.tree.leaves(context.y))
+        if across and len(groups) == 1 and given.shape == like.shape[:1] != (1,):
+            context.warn(
+                f"The source of {context.label} lies along the state's last axis, but its matrix "
+                f"acts on axis {self.axis}. Say which is meant: source[:, None] or source[None]."
+            )
         own = Partial(_on_state, source)
         return Exponential.of(context, generator, own, source.timed, self.exact)
 
     def _plain(self) -> "Linear":
-        return Linear(self.matrix, self.axis, source=self.source)
+        return Linear(self.matrix, self.axis, source=self._source)
 
     def _groups(self, context: Context, shape: tuple[int, ...]) -> Groups:
         axes = tuple(map(int, self.axis)) if isinstance(self.axis, tuple) else (self.axis,)

@@ -148,6 +148,8 @@ def _expanded(eqn: JaxprEqn, high: Any) -> Any:
 def _parts(eqn: JaxprEqn, inner: list[Any], operands: list[Marks]) -> list[tuple[Any, list[Marks]]]:
     """The jaxprs in `eqn` that make its results, each with the marks of its inputs."""
     name, everything = eqn.primitive.name, union(operands)
+    if name == "scatter-mul":  # Its name says all that it holds.
+        return []
     if name == "cond":
         return [(branch, operands[1:]) for branch in inner]
     if name == "custom_linear_solve":  # The product defines the result, however that is found.

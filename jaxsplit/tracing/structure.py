@@ -28,6 +28,7 @@ _LINEAR_IN = {
     "scatter-mul": {0},
     "triangular_solve": {1},
     "tridiagonal_solve": {3},
+    "spsolve": {3},
 }
 _POINTWISE = _LINEAR_POINTWISE | {"mul", "div", "integer_pow", "square", "select_n", "complex"}
 _POINTWISE |= {"convert_element_type", "real", "imag", "conj", "abs", "max", "min", "sign"}
@@ -90,6 +91,8 @@ def is_linear(use: Use) -> bool:
     places = {k for k, marks in enumerate(use.marks) if STATE in marks}
     if use.name in ("convert_element_type", "fft"):
         return use.takes + use.gives in ("ff", "fc", "cc")
+    if use.name == "integer_pow":
+        return use.params["y"] == 1
     if use.name in _BILINEAR:
         return len(places) == 1
     return use.name in _LINEAR_POINTWISE | _LINEAR_MOVES or places <= _LINEAR_IN.get(

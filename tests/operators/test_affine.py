@@ -24,6 +24,7 @@ AFFINE = {
     "real spectral": lambda u: jnp.fft.irfft(-np.arange(13.0) * jnp.fft.rfft(u)),
     "sparse": lambda u: BCOO.fromdense(M, nse=N * N) @ u,
     "mass matrix": lambda u: jnp.linalg.solve(3 * np.eye(N) + M, -u),
+    "scaled entry": lambda u: -(u**1).at[2].multiply(3.0),
     "constant": lambda u: jnp.ones(N),
 }
 
@@ -89,6 +90,7 @@ straight_through.defjvp(lambda x, t: (straight_through(*x), t[0]))
         (lambda y: y * y, "mul"),
         (lambda y: 1e-30 * jnp.sin(y) - y, "sin"),
         (lambda y: jnp.where(y > 5, 0, y), "gt"),
+        (lambda y: y.at[0].multiply(y[1]), "scatter-mul"),
         (lambda y: 1 / y, "div"),
         (lambda y: y.astype(int).astype(float), "convert_element_type"),
         (lambda y: jnp.linalg.solve(jnp.diag(y), Y0), "lu|mul|custom_linear_solve"),

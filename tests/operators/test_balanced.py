@@ -24,7 +24,7 @@ def reaction(matrix, steady=STEADY):
 class Mine(js.Operator):
     """y' = -y, which takes a balance and can give one."""
 
-    linear = True
+    takes_balance = True
 
     def flow(self, t, h, y, args, prepared):
         return jnp.exp(-h) * y

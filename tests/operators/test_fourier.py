@@ -93,7 +93,7 @@ def test_axes_leave_a_velocity_untransformed(axes):
 
 
 @pytest.mark.parametrize("axes", [0, (0, 2), (2, 0), (0, 1, 2)])
-@pytest.mark.parametrize("shape", [(5, 1, 1), (5, 3, 7), (7,), ()])
+@pytest.mark.parametrize("shape", [(5, 1, 1), (5, 3, 7), (5, 1, 7), ()])
 def test_any_axes_with_a_symbol_that_broadcasts(axes, shape):
     chance, along = np.random.default_rng(0), tuple(np.atleast_1d(axes))
     y0, kernel = chance.normal(size=(5, 3, 7)), chance.normal(size=shape) / 9
@@ -110,3 +110,9 @@ def test_bad_axes_are_named(axes):
         js.solve([js.Fourier(np.ones(4), axes=axes)], (0, 1), np.ones((3, 4)), steps=1)
     with pytest.raises(ValueError, match="either ndim or axes"):
         js.Fourier(np.ones(4), 1, axes=axes)
+
+
+def test_a_symbol_that_misses_its_axis_is_refused():
+    for shape in (4, 4), (4, 3):
+        with pytest.raises(ValueError, match=r"write k\[:, None\]"):
+            js.solve([js.Fourier(-np.arange(4.0), axes=0)], (0, 1), np.ones(shape), steps=1)

@@ -88,3 +88,18 @@ def test_pickles_of_the_first_release_open():
     data = pathlib.Path(__file__).with_name("release-linear.pickle").read_bytes()
     y = js.solve(pickle.loads(data), (0, 1), np.array([1.0, 0]), method="bccm-6-s7", steps=16).y
     assert gap(y, scipy.linalg.expm(np.array([[-0.5, -0.5], [1.5, -0.5]]))[:, 0]) < 1e-10
+
+
+def test_a_subclass_keeps_fields_of_its_own():
+    class Forced(js.Linear):
+        source: float
+        linear: float
+
+        def __init__(self):
+            self.source, self.linear = 2.0, 3.0
+            super().__init__(np.zeros((1, 1)))
+
+        def flow(self, t, h, y, args, prepared):
+            return super().flow(t, h, y, args, prepared) + h * self.source
+
+    assert js.solve([Forced()], (0, 1), np.ones(1), steps=2).y == 3

@@ -87,7 +87,7 @@ def test_complex_steps_and_single_precision(name, tuning):
     "form",
     [
         sp.csc_matrix,
-        sp.lil_array,
+        sp.dok_array,
         lambda a: sp.dia_array(a.astype(int)),
         BCOO.from_scipy_sparse,
         BCSR.from_scipy_sparse,
@@ -111,6 +111,12 @@ def test_what_is_no_matrix_is_named():
         end(js.Linear(SECOND), ROUGH.reshape(10, 12))
     with pytest.raises(TypeError, match="BCOO.from_scipy_sparse"):
         end(js.Linear(lambda a: a * SECOND), ROUGH, args=1.0)
+    with pytest.raises(Exception, match="BCOO.from_scipy_sparse"):
+        end(js.Affine(lambda t, y, args: SECOND @ y), ROUGH)
+    with pytest.raises(TypeError, match="A rate is a dense array"):
+        js.Diagonal(SECOND)
+    with pytest.warns(UserWarning, match=r"lies along the state's last axis.*source\[:, None\]"):
+        end(js.Linear(np.eye(2), axis=0, source=np.ones(2)), np.ones((2, 2)))
 
 
 def test_a_flow_that_decays_keeps_its_digits():
@@ -120,12 +126,23 @@ def test_a_flow_that_decays_keeps_its_digits():
         assert expected < 1e-16 and relative(end(js.Linear(matrix), mode), expected * mode) < 1e-9
 
 
-def test_a_wave_equation_is_within_reach():
-    second = 16 * SECOND
-    matrix = sp.block_array([[None, sp.eye_array(N)], [second, None]])
-    squares, modes = np.linalg.eigh(second.toarray())
-    expected = modes @ (np.cos(np.sqrt(-squares)) * (modes.T @ ROUGH))
-    assert relative(end(js.Linear(matrix), np.append(ROUGH, 0 * ROUGH))[:N], expected) < 1e-10
+@pytest.mark.parametrize(("dtype", "within"), [(np.float64, 1e-11), (np.float32, 2e-3)])
+def test_a_wave_equation_in_any_units(dtype, within):
+    squares, modes = np.linalg.eigh(SECOND.toarray())
+    for speed in 1e-12, 1.0, 340.0, 3e8, 1e13:
+        matrix = sp.block_array([[None, sp.eye_array(N)], [speed**2 * SECOND, None]])
+        for length in 1e-3, 0.1, 2:
+            y0 = np.append(ROUGH, 0 * ROUGH).astype(dtype)
+            y = js.solve([js.Linear(matrix)], (0, length / speed), y0, steps=1).y
+            expected = modes @ (np.cos(length * np.sqrt(-squares)) * (modes.T @ ROUGH))
+            assert relative(y[:N], expected) < within
+
+
+def test_entries_in_their_own_units():
+    matrix, sizes = MATRICES["advection and diffusion"], np.where(np.arange(N) % 2, 1e12, 1)
+    scaled = sp.diags_array(sizes) @ matrix @ sp.diags_array(1 / sizes)
+    found = end(js.Linear(scaled), sizes * ROUGH) / sizes
+    assert relative(found, expm_multiply(matrix, ROUGH)) < 1e-12
 
 
 @pytest.mark.parametrize("matrix", [1e9 * SECOND, 1e9 * UPWIND, np.nan * SECOND, -SECOND])
@@ -201,8 +218,8 @@ def test_axes_and_a_source(axis, form):
     tensor = matrix.reshape([y0.shape[a] for a in axis] * 2) if joint else matrix
     units = np.eye(18).reshape(18, 3, 2, 3)
     whole = np.array([sum(np.einsum(f, tensor, u) for f in formulas[axis]).ravel() for u in units])
-    for source in None, np.array([1.0, 2.0, 3.0]):
-        column = np.zeros(18) if source is None else np.tile(source, 6)
+    for source in None, np.array([[1.0, 2.0, 3.0]]):
+        column = np.zeros(18) if source is None else np.tile(source[0], 6)
         larger = scipy.linalg.expm(np.block([[whole.T, column[:, None]], [np.zeros((1, 19))]]))
         found = end(js.Linear(form(matrix), axis, source=source), y0, steps=2)
         assert relative(found.ravel(), (larger @ np.append(y0, 1))[:-1]) < 1e-13

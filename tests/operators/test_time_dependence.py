@@ -105,6 +105,41 @@ def test_a_second_parameter_with_a_default_is_no_time():
     assert js.solve([timed], (0, 1), 1.0, steps=1, args=2.0).y == pytest.approx(np.exp(-1))
 
 
+def test_the_time_comes_first():
+    with pytest.raises(TypeError, match="has the time second"):
+        js.solve([js.Diagonal(lambda args, t: t)], (0, 1), 1.0, steps=1, args=2.0)
+
+
+@pytest.mark.parametrize(("order", "steps"), [(4, 32), (6, 12), (8, 8)])
+def test_a_complex_state_under_real_steps(order, steps):
+    method = {4: "triple-jump-4", 6: "kahan-li-6-s9", 8: "kahan-li-8-s17"}[order]
+    problem = js.Problem([TERMS["both"][0]], (0.5, 3), Y0 + 0j)
+    expected = truth(TERMS["both"][1], problem.t_span, Y0)
+    found = order_of(lambda n: gap(problem.solve(method=method, steps=n).y, expected), steps)
+    assert found == pytest.approx(order, abs=0.2)
+
+
+def test_a_faint_source_changes_little():
+    def qubit(t, args):
+        return -50j * jnp.array([[jnp.cos(t), jnp.sin(t)], [jnp.sin(t), -jnp.cos(t)]])
+
+    plain, forced = (
+        js.solve([js.Linear(qubit, source=source)], (0, 100), np.array([1, 0j]), steps=1000).y
+        for source in (None, 1e-12)
+    )
+    assert gap(plain, forced) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["strang", "triple-jump-4", "cstrang3"])
+def test_diffusion_that_changes_much_within_a_step_stays_bounded(method):
+    second = 900 * (np.eye(29, k=1) + np.eye(29, k=-1) - 2 * np.eye(29))
+    heat = js.Linear(lambda t, args: (1e-3 + jnp.exp(-args * t)) * second, source=0.008)
+    terms = [heat, js.Diagonal(0.0)] if method == "cstrang3" else [heat]
+    for rate in 0.2, 1.0:
+        y = js.solve(terms, (0, 40), np.ones(29), args=rate, method=method, steps=2).y
+        assert abs(y).max() < 2
+
+
 def test_complex_steps_need_an_analytic_function_of_time():
     operators = [js.Diagonal(lambda t, args: -abs(t - 2)), js.Linear(C)]
     with pytest.raises(ValueError, match="The rate of operator 1 .* not analytic.*abs of time"):
@@ -129,8 +164,8 @@ def test_a_stiff_matrix_that_changes_keeps_order_2_with_moving_ends(kind):
     )
     problem = js.Problem([linear if kind == "linear" else js.Affine(field)], (0, 0.5), 0 * ends)
     exact = solve_ivp(jax.jit(field), (0, 0.5), 0 * ends, "LSODA", rtol=1e-11, atol=1e-13).y[:, -1]
-    found = order_of(lambda steps: gap(problem.solve(steps=steps).y, exact), 512)
-    assert found == pytest.approx(2, abs=0.2)
+    found = order_of(lambda steps: gap(problem.solve(steps=steps).y, exact), 32)
+    assert found > 1.8  # These steps are far beyond the fastest time scale.
 
 
 @pytest.mark.parametrize("method", ["strang", "triple-jump-4"])
