@@ -84,7 +84,7 @@ def bind(
     timed, label = takes_time(value), f"The {name} of {context.label}"
     if timed and _parameters(value)[1].name in _TIME_NAMES:
         raise TypeError(f"{label} has the time second, but it is called with (t, args).")
-    function = jax.tree_util.Partial(_converted, convert, value) if convert else value
+    function = context.tracer.followed_by(convert, value) if convert else value
     try:
         trace = context.trace(function, *[context.time] * timed, context.arguments)
     except Exception:
@@ -107,10 +107,6 @@ def as_list(name: str, value: Any) -> Any:
     if not isinstance(value, list | tuple):
         raise TypeError(f"A {name} is one array, but its function returned {value!r}.")
     return value
-
-
-def _converted(convert: Callable[[Any], Any], function: Any, *inputs: Any) -> Any:
-    return convert(function(*inputs))
 
 
 def takes_time(value: Any) -> bool:

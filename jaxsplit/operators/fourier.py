@@ -72,7 +72,7 @@ class Fourier(LinearKind):
         return not coefficient.takes_time(self.symbol)
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
-        bound = self._for_values(t, y, args)
+        bound, h = self._for_values(t, y, args), jnp.asarray(h)
         return bound.flow(t, h, y, args, bound.prepare(h, y, args))
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:

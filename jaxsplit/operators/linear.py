@@ -1,5 +1,6 @@
 """Linear terms that are given by a matrix."""
 
+import inspect
 import math
 from typing import Any
 
@@ -37,7 +38,7 @@ class Linear(LinearKind):
 
     matrix: Any
     axis: int | tuple[int, ...]
-    _source: Any = None  # Private, since a subclass may have its own `source`.
+    source: Any = None
 
     def __init__(
         self, matrix: Any, axis: int | tuple[int, ...] = -1, *, source: Any = None
@@ -52,7 +53,18 @@ class Linear(LinearKind):
         else:
             self.matrix = coefficient.as_given("matrix", matrix)
         self.axis = tuple(axis) if isinstance(axis, list | tuple) else int(axis)
-        self._source = coefficient.as_given("source", source)
+        if source is not None or not self._has_own_source:
+            self.source = coefficient.as_given("source", source)
+
+    @property
+    def _has_own_source(self) -> bool:
+        """A subclass may use that name for something else."""
+        kinds = type(self).__mro__[: type(self).__mro__.index(Linear)]
+        return any("source" in {*vars(x), *inspect.get_annotations(x)} for x in kinds)
+
+    @property
+    def _source(self) -> Any:
+        return None if self._has_own_source else self.source
 
     @property
     def exact(self) -> bool:
@@ -67,7 +79,7 @@ class Linear(LinearKind):
         matrix = Coefficient.of(self.matrix)
         if matrix.timed or self._source is not None or is_sparse(matrix(None, args)):
             return None
-        return Dense(matrix, (), as_tuning(None)).prepare(None, h, y, args, 0)[0]
+        return Dense(matrix, (), as_tuning(None)).prepare(None, jnp.asarray(h), y, args, 0)[0]
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
         if prepared is None:

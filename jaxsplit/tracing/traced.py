@@ -107,6 +107,7 @@ class Tracer:
     def __init__(self, inputs: PyTree = None) -> None:
         self._variation, self._inputs = variation(inputs), inputs
         self._traces: dict[Any, tuple[Trace, Any]] = {}
+        self._composed: dict[Any, Any] = {}
         self.maskable = True  # Whether all of them may run on states that the solve does not use.
 
     def __call__(self, function: Callable[..., Any], *examples: PyTree, rules: bool) -> Trace:
@@ -121,6 +122,11 @@ class Tracer:
             return trace
         key = fingerprint(trace.jaxpr, plain.key, traced_rules(trace.jaxpr))
         return trace._replace(function=Traced(plain.function, plain.captured, key))
+
+    def followed_by(self, convert: Callable[[Any], Any], function: Any) -> Callable[..., Any]:
+        """`convert` of what `function` returns, as one object however often it is asked for."""
+        both = jax.tree_util.Partial(_converted, convert, function)
+        return self._composed.setdefault((convert, id(function)), both)
 
     def _trace(self, function: Callable[..., Any], examples: Sequence[PyTree]) -> Trace:
         inputs = [x if isinstance(x, Opaque) else Opaque.of(x) for x in (function, *examples)]
@@ -139,6 +145,10 @@ class Tracer:
             return x
         placed = (y.devices() for y in jax.tree.leaves(self._inputs) if _is_committed(y))
         return x if x.devices() == next(placed, set(jax.devices())) else np.asarray(x)
+
+
+def _converted(convert: Callable[[Any], Any], function: Any, *inputs: Any) -> Any:
+    return convert(function(*inputs))
 
 
 def _is_committed(x: Any) -> bool:

@@ -1,3 +1,4 @@
+import dataclasses
 import pathlib
 import pickle
 
@@ -103,3 +104,5 @@ def test_a_subclass_keeps_fields_of_its_own():
             return super().flow(t, h, y, args, prepared) + h * self.source
 
     assert js.solve([Forced()], (0, 1), np.ones(1), steps=2).y == 3
+    turned = dataclasses.replace(js.Linear(np.zeros((1, 1)), source=2.0), axis=0)
+    assert js.solve([turned], (0, 1), np.ones(1), steps=2).y == 3
