@@ -5,10 +5,17 @@ x h, then y(h) = exp(hA) y + the sum over k of phi(k + 1, hA) times h times the 
 s at 0. Those last products are called the *sources* of a flow.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+
+from ..tracing.trees import PyTree, combination, scale
+from . import magnus
+
+Source = Callable[[jax.Array], PyTree]  # From a time to a pytree like the state.
 
 _NEAR, _TERMS = 2, 24  # Within this distance of 0, so many terms of the series are exact.
 
@@ -28,3 +35,22 @@ def phis(z: jax.Array, count: int) -> list[jax.Array]:
         far = (far - 1 / math.factorial(k)) / large
         values.append(jnp.where(near, series[-1 - k], far))
     return values
+
+
+def sources_of(source: Source | None, t: jax.Array, h: jax.Array, count: int) -> list[PyTree]:
+    """Those of a flow, from the polynomial through `count` values."""
+    if source is None:
+        return []
+    if count == 1:
+        terms = [source(t)]
+    else:
+        nodes = magnus.gauss(count)[0].astype(h.dtype)
+        values = [source(t + node * h) for node in nodes]
+        middle = values[count // 2]  # Taken out, so that a constant is exact.
+        changes = [jax.tree.map(jnp.subtract, value, middle) for value in values]
+        terms = [
+            combination(jnp.asarray(row, h.real.dtype), changes)
+            for row in magnus.derivatives(count)
+        ]
+        terms[0] = jax.tree.map(jnp.add, terms[0], middle)
+    return [jax.tree.map(functools.partial(scale, h), term) for term in terms]

@@ -22,7 +22,8 @@ from ..tracing.trees import (
 from .base import Operator
 from .coefficient import When
 from .context import Context
-from .exponential import Exponential, Generator, LinearKind
+from .exponential import Exponential, LinearKind
+from .generator import Generator
 
 
 class Affine(LinearKind):

@@ -134,6 +134,18 @@ class Forceable(Operator):
         return self.flow_with_source(t, h, y, args, prepared, None)
 
 
+class Wrapper(Forceable):
+    """One that is as accurate as the `operator` that it holds."""
+
+    @property
+    def exact(self) -> bool:
+        return self.operator.exact  # type: ignore[attr-defined]
+
+    @property
+    def flow_order(self) -> int | None:
+        return self.operator.flow_order  # type: ignore[attr-defined]
+
+
 def advance(
     operator: Operator, t: Any, h: Any, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
 ) -> tuple[PyTree, Any]:

@@ -15,7 +15,7 @@ from .._status import worst
 from ..tracing.analytic import CONSTANT, OF_CONJUGATE, OF_STATE, OF_TIME, require_analytic
 from ..tracing.traced import Trace
 from ..tracing.trees import PyTree, conjugate
-from .base import Bound, Forceable, Operator, advance
+from .base import Bound, Operator, Wrapper, advance
 from .context import Context
 from .exact import BoundExact, Exact
 from .field import Field, as_operator, bind_field, for_subsolver
@@ -97,18 +97,10 @@ def _on_pair(function: Callable[..., PyTree], *inputs: Any) -> tuple[PyTree, PyT
     return function(*times, u, v, args), conjugate(mirror)
 
 
-class Mirrored(Forceable, Bound):
+class Mirrored(Wrapper, Bound):
     """An analytic operator on u, with its mirror image on v."""
 
     operator: Operator
-
-    @property
-    def exact(self) -> bool:
-        return self.operator.exact
-
-    @property
-    def flow_order(self) -> int | None:
-        return self.operator.flow_order
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return tuple(self.operator.prepare(size, y[0], args) for size in (h, h.conj()))

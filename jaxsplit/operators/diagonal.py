@@ -10,7 +10,8 @@ from . import coefficient
 from .base import Operator
 from .coefficient import Coefficient, When
 from .context import Context
-from .exponential import Exponential, Generator, LinearKind
+from .exponential import Exponential, LinearKind
+from .generator import Generator
 
 
 class Diagonal(LinearKind):

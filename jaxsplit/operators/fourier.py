@@ -28,7 +28,8 @@ from . import coefficient
 from .base import Operator
 from .coefficient import Coefficient, When
 from .context import Context
-from .exponential import Exponential, Generator, LinearKind
+from .exponential import Exponential, LinearKind
+from .generator import Generator
 
 _LINE_UP = "A symbol lines up with the last axes, so write k[:, None] for the one before them."
 

@@ -31,7 +31,7 @@ from ..tracing.trees import (
 )
 from .coefficient import Coefficient, When
 from .context import Context
-from .exponential import Generator
+from .generator import Generator
 
 Product = Callable[[jax.Array], jax.Array]
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from ..tracing.trees import PyTree, complexify, is_complex
-from .base import Bound, Forceable, Operator, advance
+from .base import Bound, Operator, Wrapper, advance
 from .context import Context
 from .field import as_operator
 
 
-class Part(Forceable):
+class Part(Wrapper):
     """`operator` applied to one part of the state, while the rest stands still.
 
     `where` is a key or index into a dict, tuple, list or the first axis of an array, or a
@@ -28,14 +28,6 @@ class Part(Forceable):
 
     def __init__(self, where: Any, operator: Any) -> None:
         self.where, self.operator = where, as_operator(operator)
-
-    @property
-    def exact(self) -> bool:
-        return self.operator.exact
-
-    @property
-    def flow_order(self) -> int | None:
-        return self.operator.flow_order
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.operator.prepare(h, self._get(y), args)

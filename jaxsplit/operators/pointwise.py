@@ -9,12 +9,12 @@ import numpy as np
 
 from .._checks import whole_number
 from ..tracing.trees import PyTree, promote
-from .base import Bound, Forceable, Operator, advance
+from .base import Bound, Operator, Wrapper, advance
 from .context import Context
 from .field import as_operator
 
 
-class Pointwise(Forceable):
+class Pointwise(Wrapper):
     """`operator` applied to each cell of the grid formed by the last `ndim` axes of the state.
 
     The operator sees one cell: the state without those axes. With an implicit sub-solver, each
@@ -33,14 +33,6 @@ class Pointwise(Forceable):
     def __init__(self, operator: Any, ndim: int = 1, *, cell_args: Sequence[str] = ()) -> None:
         self.operator, self.ndim = as_operator(operator), whole_number("ndim", ndim)
         self.cell_args = (cell_args,) if isinstance(cell_args, str) else tuple(cell_args)
-
-    @property
-    def exact(self) -> bool:
-        return self.operator.exact
-
-    @property
-    def flow_order(self) -> int | None:
-        return self.operator.flow_order
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self._each_cell(lambda y, args: self.operator.prepare(h, y, args), y, args)

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 from scipy.integrate import solve_ivp
 
 import jaxsplit as js
-from tests.support import gap, matrices, order_of, truth
+from tests.support import central_difference, gap, matrices, order_of, truth
 
 pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
 A, B, C = 2 * matrices(3, 4)
@@ -176,3 +176,38 @@ def test_a_hamiltonian_that_changes_keeps_the_norm(method):
     operators = [js.Linear(hamiltonian), js.Affine(lambda t, y, args: hamiltonian(-t) @ y)]
     y = js.solve(operators, (0, 3), Y0, method=method, steps=4).y
     assert np.linalg.norm(y) == pytest.approx(np.linalg.norm(Y0), rel=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["symbol", "sparse"])
+def test_precisions_lanes_derivatives_and_adaptive_steps(kind):
+    def like(x, y):
+        return jnp.asarray(x).astype(jnp.result_type(y))
+
+    def sparse(t, a):
+        data = like(SPARSE[1].data, t) * like(a, t) * jnp.sin(3 * t)
+        return BCOO((data, SPARSE[1].indices), shape=B.shape)
+
+    damping = js.Fourier(lambda t, a: -like(a, t) * like(K**2, t) * jnp.exp(-t))
+    operators = [
+        damping if kind == "symbol" else js.Linear(sparse),
+        js.balanced(lambda t, y, a: -y * y),
+    ]
+
+    def field(a, t, y):
+        smoothed = np.fft.ifft(-a * K**2 * np.exp(-t) * np.fft.fft(y)).real
+        return (smoothed if kind == "symbol" else a * np.sin(3 * t) * B @ y) - y * y
+
+    def expected(a):
+        return truth(functools.partial(field, a), (0, 0.37), Y0)[0]
+
+    def first(a, **keywords):
+        keywords |= {"args": a, "save_at": [0.37], "method": "clt2"}
+        return js.solve(operators, (0, 0.5), like(Y0, a), **keywords).ys[0, 0]
+
+    with jax.numpy_dtype_promotion("strict"):
+        both = jax.value_and_grad(functools.partial(first, steps=50, tune_for="gpu"))
+        found = jax.jit(jax.vmap(both))(np.float32([0.5, 1]))
+        assert gap(first(np.float64(1), rtol=1e-7), expected(1)) < 1e-7
+    assert found[0].dtype == found[1].dtype == np.float32
+    assert gap(found[0], np.array([expected(0.5), expected(1)])) < 1e-4
+    assert gap(found[1][1], central_difference(expected, 1)) < 1e-4
