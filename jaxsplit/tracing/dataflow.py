@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 Marks = frozenset[str]
@@ -103,9 +104,20 @@ def _by_parts(eqn: JaxprEqn, makers: dict[Any, JaxprEqn]) -> tuple[str, list[Any
     def same(a: Any, b: Any) -> bool:
         return a is b or isinstance(a, Literal) and isinstance(b, Literal) and a.val == b.val
 
-    if eqn.primitive.name != "complex":
+    def is_zero(atom: Any) -> bool:
+        name, operands = made(atom)
+        atom = operands[0] if name == "broadcast_in_dim" else atom
+        return isinstance(atom, Literal) and not np.any(atom.val)
+
+    parts = list(eqn.invars)
+    if eqn.primitive.name == "add":  # A sparse product is complex(a, 0) + complex(0, b).
+        (first, a), (second, b) = map(made, parts)
+        if not (first == second == "complex" and is_zero(a[1]) and is_zero(b[0])):
+            return None
+        parts = [a[0], b[1]]
+    elif eqn.primitive.name != "complex":
         return None
-    (name, operands), (other_name, others) = map(made, eqn.invars)
+    (name, operands), (other_name, others) = map(made, parts)
     if name not in ("mul", "div", "add", "sub"):
         return None
     for place, operand in enumerate(operands):
@@ -116,7 +128,7 @@ def _by_parts(eqn: JaxprEqn, makers: dict[Any, JaxprEqn]) -> tuple[str, list[Any
         elif (name, place) == ("sub", 1):
             imaginary = others[0] if other_name == "neg" else None
         else:
-            imaginary = eqn.invars[1]
+            imaginary = parts[1]
         if part == "real" and imaginary is not None and made(imaginary) == ("imag", whole):
             return name, [*operands[:place], *whole, *operands[place + 1 :]]
     return None

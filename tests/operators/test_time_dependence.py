@@ -40,7 +40,7 @@ TERMS = {
     "symbol": (js.Fourier(symbol), spectral),
     "matrix": (js.Linear(matrix), lambda t, y: matrix(t) @ y),
     "sparse": (
-        js.Linear(lambda t, args: SPARSE[0] + jnp.sin(3 * t) * SPARSE[1]),
+        js.Linear(lambda t, args: SPARSE[0].astype(t.dtype) + jnp.sin(3 * t) * SPARSE[1]),
         lambda t, y: matrix(t) @ y,
     ),
     "source": (js.Linear(A, source=source), lambda t, y: A @ y + source(t, None)),
@@ -64,7 +64,8 @@ def exact(name, span):
 @pytest.mark.parametrize("name", TERMS)
 def test_keeps_the_order(name, method, order, steps):
     problem = js.Problem([TERMS[name][0], js.Linear(C)], (0.5, 3), Y0)
-    steps = 8 if (name, order) == ("rate", 8) else steps  # It reaches rounding sooner.
+    if order == 8:  # The range between a coarse step and rounding is narrow.
+        steps = {"rate": 8, "both": 14, "affine": 14}.get(name, steps)
 
     def error(steps):
         y = problem.solve(method=method, steps=steps).y
