@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     STEP_UNDERFLOW = 4
     INVALID_INPUT = 5
     STATE_NOT_REAL = 6
+    NEGATIVE = 7
 
 
 # A `Status` in the compiled program. None is for a flow that cannot fail, and costs nothing.

@@ -93,10 +93,8 @@ def test_roots_that_differ_only_in_their_derivative_share_no_program():
     assert gap(jax.grad(end)(1.0, 2.0), 2 * expected) < 1e-9
 
 
-@pytest.mark.parametrize(
-    "name", sorted({*js.problems.__all__} - {"brusselator"})
-)  # That is implicit.
+@pytest.mark.parametrize("name", sorted({*js.problems.__all__} - {"pollu"}))  # Its cells adapt.
 def test_no_ready_problem_is_taken_to_hide_a_loop(name):
     problem = getattr(js.problems, name)()
     call = Call(problem.operators, problem.t_span, problem.y0, steps=2, args=problem.args)
-    assert make_plan(call._replace(tune_for="gpu", key=jax.random.key(0))).layout.masked
+    assert make_plan(call._replace(jumps=[], tune_for="gpu", key=jax.random.key(0))).layout.masked

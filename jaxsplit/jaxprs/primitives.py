@@ -19,6 +19,7 @@ class Is(enum.Flag):
     BILINEAR = enum.auto()  # Linear in each operand while the others are constant.
     REAL_LINEAR = enum.auto()  # Linear over the real numbers, if its result is floating.
     COPY = enum.auto()  # It hands a value on, at most in another shape or type.
+    MOVE = enum.auto()  # Each entry of its result is one of an operand in which it is linear.
     LOOKUP = enum.auto()  # It picks entries of its first operand by the others.
 
     ANALYTIC = enum.auto()  # On complex operands. Any code that it holds is checked too.
@@ -53,7 +54,7 @@ class Row(NamedTuple):
 
 
 _SMOOTH = Is.POINTWISE | Is.ANALYTIC
-_LINEAR_MOVE = Is.ANALYTIC | Is.LINEAR
+_LINEAR = Is.ANALYTIC | Is.LINEAR
 _STEP = Is.POINTWISE | Is.SWITCH | Is.FLAT
 _PART = Is.POINTWISE | Is.NOT_ANALYTIC | Is.REAL_LINEAR
 _UNREAD = Is.OPAQUE | Is.UNMASKABLE
@@ -95,12 +96,12 @@ _ROWS = {
     "top_k reduce_window_max reduce_window_min reduce_precision": Row(Is.PIECEWISE_LINEAR),
     "scatter-max scatter-min": Row(Is.PIECEWISE_LINEAR),
     # Moving and summing entries.
-    "broadcast_in_dim reshape squeeze stage": Row(_LINEAR_MOVE | Is.COPY),
-    "slice pad concatenate rev transpose stack unstack split tile": Row(_LINEAR_MOVE),
-    "reduce_sum cumsum reduce_window_sum sharding_constraint device_put": Row(_LINEAR_MOVE),
-    "gather dynamic_slice": Row(Is.ANALYTIC | Is.LOOKUP, linear_in=(0,)),
-    "dynamic_update_slice": Row(Is.ANALYTIC, linear_in=(0, 1)),
-    "scatter": Row(Is.ANALYTIC, linear_in=(0, 2)),
+    "broadcast_in_dim reshape squeeze stage": Row(_LINEAR | Is.MOVE | Is.COPY),
+    "slice pad concatenate rev transpose stack unstack split tile": Row(_LINEAR | Is.MOVE),
+    "reduce_sum cumsum reduce_window_sum sharding_constraint device_put": Row(_LINEAR),
+    "gather dynamic_slice": Row(Is.ANALYTIC | Is.MOVE | Is.LOOKUP, linear_in=(0,)),
+    "dynamic_update_slice": Row(Is.ANALYTIC | Is.MOVE, linear_in=(0, 1)),
+    "scatter": Row(Is.ANALYTIC | Is.MOVE, linear_in=(0, 2)),
     "scatter-add scatter-sub": Row(Is.ANALYTIC | Is.PIECEWISE_LINEAR, linear_in=(0, 2)),
     "scatter-mul": Row(Is.ANALYTIC | Is.SEALED, linear_in=(0,)),
     "reduce": Row(Is.ANALYTIC, incidental=("computation",)),
@@ -149,7 +150,7 @@ _ROWS = {
     "unvmap_all unvmap_any unvmap_max jaxsplit_any_lane jaxsplit_min_lane": _HARMLESS,
     # Lineax's, Equinox's and ours. Lineax's solve hides loops, and a callback that raises on NaN.
     "linear_solve": Row(Is.ANALYTIC | Is.UNLIFTABLE | _UNREAD, incidental=("flatten",)),
-    "jaxsplit_whole_axes": Row(_LINEAR_MOVE),
+    "jaxsplit_whole_axes": Row(_LINEAR),
     "nonbatchable nondifferentiable_backward nontraceable select_if_vmap": Row(Is.ANALYTIC),
     "maybe_set announce_jaxpr jaxsplit_with_derivative_of": Row(Is.ANALYTIC),
 }

@@ -10,10 +10,13 @@ from .._jax.control import scan_flows
 from .._jax.streams import is_key, renewed
 from .._jax.trees import add_scaled, complexify, is_array, is_complex, scale
 from .._jax.types import PyTree
-from .._status import Flowed, Status
+from .._status import Flowed, Status, StatusCode
+from .context import with_zeros
 from .linear.generator import Generator
 from .parts import confined_to
 from .protocol import Operator, Traits, most_derived
+
+Resumed = tuple[PyTree, StatusCode, PyTree]  # A `Flowed`, and the memory for the next flow.
 
 
 class Bound(Operator):
@@ -32,6 +35,26 @@ class Bound(Operator):
 
         `source` is None, or a constant to add to the field. It is 0 outside the operator's part.
         """
+
+    def first_memory(self, y: PyTree) -> PyTree:
+        """What a flow can learn for the next, such as a step size, before any flow was taken.
+
+        A memory only saves work, and may be dropped at any time. Use `y` only for its shapes.
+        """
+        return None
+
+    def resume(
+        self,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        source: PyTree,
+        memory: PyTree,
+    ) -> Resumed:
+        """`advance`, with the `memory` of the flow before. Given None, it returns None."""
+        return *self.advance(t, h, y, args, prepared, source), memory
 
     @property
     def generator(self) -> Generator | None:
@@ -62,6 +85,15 @@ class Bound(Operator):
         return add_scaled(y, jnp.asarray(h), jax.tree.map(jnp.subtract, source, inside)), status
 
 
+class Remembering(Bound):
+    """Base class for a bound operator that defines `first_memory` and `resume`, not `advance`."""
+
+    def advance(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
+    ) -> Flowed:
+        return self.resume(t, h, y, args, prepared, source, None)[:2]
+
+
 class BoundWrapper(Bound):
     """Base class for a bound operator that holds another, and has its traits."""
 
@@ -78,7 +110,7 @@ class BoundWrapper(Bound):
         return self.operator.field(t, y, args)
 
 
-class Substeps(BoundWrapper):
+class Substeps(BoundWrapper, Remembering):
     """Takes `count` equal flows of `operator` for each flow of its own."""
 
     count: int
@@ -93,16 +125,29 @@ class Substeps(BoundWrapper):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.operator.prepare(h / self.count, y, args)
 
-    def advance(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
-    ) -> Flowed:
-        size = h / self.count
+    def first_memory(self, y: PyTree) -> PyTree:
+        return self.operator.first_memory(y)
 
-        def substep(y: PyTree, k: jax.Array) -> Flowed:
-            start = t + k.astype(size.dtype) * size
-            return self.operator.advance(start, size, y, args, renewed(prepared, k), source)
+    def resume(
+        self,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        source: PyTree,
+        memory: PyTree,
+    ) -> Resumed:
+        size = jnp.asarray(h) / self.count
 
-        return scan_flows(substep, y, jnp.arange(self.count))
+        def substep(carry: tuple[PyTree, PyTree], k: jax.Array) -> Flowed:
+            (y, memory), start = carry, t + k.astype(size.dtype) * size
+            inputs = start, size, y, args, renewed(prepared, k), source, memory
+            y, status, memory = self.operator.resume(*inputs)
+            return (y, memory), status
+
+        (y, memory), status = scan_flows(substep, (y, memory), jnp.arange(self.count))
+        return y, status, memory
 
 
 def with_substeps(bound: Bound, count: int) -> Bound:
@@ -122,7 +167,7 @@ class AsWritten(Bound):
         return self.operator.prepare(h, y, args)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return self.operator.field(t, y, args)
+        return with_zeros(self.operator.field, t, y, args)
 
     def advance(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from .._checks import require_signature
 from .._jax.streams import blank_key
@@ -85,6 +87,7 @@ class Context(abc.ABC):
     forced: bool = False  # Flows get a source.
     needs_field: bool = True  # The scheme calls `field`, or uses the `generator`.
     differentiated: bool = False  # The user's functions may be differentiated.
+    nonnegative: bool = False  # No entry of the state may turn negative.
     sizes: tuple[complex, ...] | None = None  # If known: no flow is longer than one of these.
     clock: Clock = Clock()
     findings: Findings = dataclasses.field(default_factory=Findings)
@@ -171,12 +174,17 @@ class Context(abc.ABC):
             raise
 
     def trace_on_state(self, function: Callable[..., PyTree], parameters: str) -> Trace:
-        """The trace of a function of these comma-separated parameters, which returns a state."""
-        t, y = self.time, self.state
+        """The trace of a function of these comma-separated parameters, which returns a state.
+
+        One that takes no step `h` is a field, and may return None for an array of zeros.
+        """
+        t, y, names, complete = self.time, self.state, parameters.split(", "), function
+        if "h" not in names:
+            complete = self.tracer.shared((with_zeros, id(function)), Partial(with_zeros, function))
         named = {"t": t, "h": t, "args": self.arguments}
         named |= {"key": jax.eval_shape(blank_key)} if "key" in parameters else {}
         try:
-            trace = self.trace(function, *(named.get(x, y) for x in parameters.split(", ")))
+            trace = self.trace(complete, *(named.get(x, y) for x in names))
         except Exception:
             require_signature(self.label, function, parameters)
             raise
@@ -219,6 +227,29 @@ class Context(abc.ABC):
                 f"{what} of {self.label} has order {order}, which lowers the method's order "
                 f"{self.order} on this state. Use {remedy} to keep it."
             )
+
+
+def with_zeros(field: Callable[..., PyTree], t: jax.Array, y: PyTree, *more: PyTree) -> PyTree:
+    """`field(t, y, ...)`, with zeros for each part of `y` for which it returns None.
+
+    A result that does not fit `y` is handed on as it is, for the check that can say why. So is a
+    bare None, which is more likely a missing `return`.
+    """
+    slope = field(t, y, *more)
+    if slope is None or not any(map(_is_none, jax.tree.leaves(slope, _is_none))):
+        return slope
+
+    def filled(part: PyTree, like: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, like) if part is None else part
+
+    try:
+        return jax.tree.map(filled, slope, y, is_leaf=_is_none)
+    except ValueError:
+        return slope
+
+
+def _is_none(x: object) -> bool:
+    return x is None
 
 
 def _is_from_scipy(error: Exception) -> bool:

@@ -11,7 +11,7 @@ from .._jax.types import PyTree
 from .._status import Flowed
 from .binding.functions import UntracedField
 from .bound import Bound
-from .context import Context
+from .context import Context, with_zeros
 from .field import Field
 from .given import OF_FIELD, OF_FLOW, Functions, GivenByFunctions, replaced
 from .protocol import Operator, Traits, function_name, overrides_flow
@@ -33,7 +33,7 @@ class _GivenFlow(GivenByFunctions):
         return self.function(t, h, y, args)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return (self.vector_field or super().field)(t, y, args)
+        return with_zeros(self.vector_field or super().field, t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
         if overrides_flow(type(self), _GivenFlow):

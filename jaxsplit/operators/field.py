@@ -8,24 +8,26 @@ import jax
 
 from .._checks import whole_number
 from .._jax.devices import as_tuning
+from .._jax.trees import abstract, real_dtype
 from .._jax.types import PyTree, StateFunction
 from ..numerics.runge_kutta.tableau import cheapest_name
 from .binding.defaults import current_defaults, note_order
 from .binding.user_kinds import traced_kind
 from .bound import Bound
-from .context import Context
+from .context import Context, with_zeros
 from .given import OF_FIELD, Functions, GivenByFunctions, replaced
 from .protocol import Operator, Traits, function_name
 from .subsolvers.lookup import as_subsolver
-from .subsolvers.protocol import Subsolver
+from .subsolvers.protocol import Stepping, Subsolver
 
 
 class Field(GivenByFunctions):
     """The term `f(t, y, args)`, advanced by `substeps` steps of its own `subsolver`.
 
     `subsolver` is a name, a `Tableau` or a Diffrax solver, and defaults to that of the solve.
-    With `rtol`, a Diffrax solver chooses its own steps, and `atol` follows a small state unless it
-    is given. `analytic=True` vouches for `f`, so that complex methods call it as it stands.
+    With `rtol`, "rodas3", "rodas4" or a Diffrax solver chooses its own steps, and `atol` follows a
+    small state unless it is given. `f` may return None for an array that it leaves unchanged.
+    `analytic=True` vouches for `f`, so that complex methods call it as it stands.
 
     >>> decay = js.Field(lambda t, y, args: -y, subsolver="rk4", substeps=50)
     >>> print(f"{js.solve([decay], (0, 1), 1.0, steps=1).y:.8f}")
@@ -46,7 +48,10 @@ class Field(GivenByFunctions):
         if self.rtol is None and self.atol is None:
             return
         if not adapts or self.rtol is None:
-            raise ValueError("A Field's tolerances need rtol and a Diffrax solver as `subsolver`.")
+            raise ValueError(
+                "A Field's tolerances need rtol, and a `subsolver` that can choose its steps: "
+                "'rodas3', 'rodas4' or a Diffrax solver."
+            )
         if not (self.rtol > 0 and (self.atol is None or self.atol >= 0)):
             raise ValueError(f"Tolerances must be positive, got {self.rtol=} and {self.atol=}.")
 
@@ -55,12 +60,12 @@ class Field(GivenByFunctions):
         return Traits(binds_to_pairs=True, name=function_name(self.f))
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return self.f(t, y, args)
+        return with_zeros(self.f, t, y, args)
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
         defaults = current_defaults()
         subsolver = _subsolver(self, defaults.subsolver or cheapest_name(defaults.order))
-        bound = _solved_by(self, subsolver, self.f, as_tuning(None))
+        bound = subsolver.solving(self.field, _stepping(self, y, as_tuning(None), "js.Field"))
         note_order(bound.flow_order)
         return bound.flow(t, h, y, args, None)
 
@@ -79,7 +84,9 @@ class Field(GivenByFunctions):
     def _bound_with(self, functions: Functions, context: Context) -> Bound:
         given = self.subsolver or context.subsolver or _cheapest_subsolver(context)
         subsolver = _subsolver(self, given)
-        bound = _solved_by(self, subsolver, functions[OF_FIELD], context.tune_for)
+        stepping = _stepping(self, context.y, context.tune_for, context.label)
+        stepping = stepping._replace(nonnegative=context.nonnegative)
+        bound = subsolver.solving(functions[OF_FIELD], stepping)
         if self.subsolver is not None or self.substeps > 1:
             context.warn_if_no_flows("sub-solver")
         remedy = subsolver.remedy(context.order or 1)
@@ -93,9 +100,10 @@ def _subsolver(field: Field, default: object) -> Subsolver:
     return as_subsolver(field.subsolver or default, adaptive=field.rtol is not None)
 
 
-def _solved_by(field: Field, subsolver: Subsolver, f: StateFunction, tune_for: str) -> Bound:
+def _stepping(field: Field, y: PyTree, tune_for: str, label: str) -> Stepping:
     tolerances = None if field.rtol is None else (field.rtol, field.atol)
-    return subsolver.solving(f, int(field.substeps), tolerances, tune_for)
+    dtype = real_dtype(jax.tree.map(abstract, y))
+    return Stepping(int(field.substeps), tolerances, dtype, tune_for, label)
 
 
 def _cheapest_subsolver(context: Context) -> str:

@@ -1,7 +1,9 @@
 """Ready-made example problems. Each returns a `Problem` whose parameters are the dict `args`."""
 
 from ._adr import adr, adr_exact
+from ._air import pollu
 from ._bounded import dirichlet, monodomain
+from ._heart import niederer
 from ._odes import complex_ode, kepler
 from ._plasma import landau
 from ._quantum import heisenberg, laser
@@ -28,6 +30,8 @@ __all__ = [
     "langevin",
     "laser",
     "monodomain",
+    "niederer",
+    "pollu",
     "soliton",
     "vorticity",
 ]

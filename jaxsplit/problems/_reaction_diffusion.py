@@ -5,7 +5,6 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from .._checks import import_extra
 from ..operators.exact import Exact
 from ..operators.field import Field
 from ..operators.linear.fourier import Fourier
@@ -72,14 +71,13 @@ def brusselator(n: int = 64) -> Problem:
 
         u' = a - (w + 1) u + u^2 v,   v' = w u - u^2 v,   w' = (b - w) / epsilon - w u,
 
-    which is solved implicitly in each cell, to t = 1. It needs Diffrax.
+    which is solved implicitly in each cell, to t = 1.
     """
-    diffrax = import_extra("diffrax", "diffrax")
     wave, k = 0.1 * jnp.sin(2 * jnp.pi * nodes(n)), wavenumbers(n)
     operators = (
         Fourier(partial(advection, k)),
         Fourier(partial(diffusion, -(k**2))),
-        Pointwise(Field(trimolecular, subsolver=diffrax.Kvaerno5())),
+        Pointwise(Field(trimolecular, "rodas4")),
     )
     args = {"a": 0.6, "b": 2.0, "epsilon": 1e-3, "speed": 0.1, "diffusion": 0.01}
     return Problem(operators, (0.0, 1.0), jnp.stack([0.6 + wave, 2 / 0.6 + wave, 2 + wave]), args)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from .._checks import require_signature, whole_number
 from .._jax.devices import as_tuning, require_cpu_backend
@@ -43,6 +44,7 @@ class Call(NamedTuple):
     jumps: Numeric | Callable[[PyTree], Numeric] = None
     stop_when: StateFunction | None = None
     key: jax.Array | None = None
+    nonnegative: bool = False
 
     @property
     def control(self) -> str:
@@ -71,6 +73,8 @@ class Call(NamedTuple):
         if self.subsolver is not None:
             as_subsolver(self.subsolver)
         self._check_callbacks()
+        if not isinstance(self.nonnegative, bool | np.bool_):
+            raise TypeError(f"nonnegative must be True or False, got {self.nonnegative!r}.")
         if self.progress:
             require_cpu_backend("progress=True")
         if self.max_steps is not None:

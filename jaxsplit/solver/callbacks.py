@@ -32,7 +32,8 @@ def _as_condition(value: Numeric) -> jax.Array:
 
 
 def traced_after_step(function: StateFunction, context: Context) -> Traced:
-    trace = context.replace(label="after_step").trace_on_state(function, "t, y, args")
+    trace = traced_at_a_point("after_step", function, context)
+    context.replace(label="after_step").require_like_state(trace.result)
     pairs = zip(jax.tree.leaves(trace.result), jax.tree.leaves(context.y), strict=True)
     if any(is_complex(new) and not is_complex(old) for new, old in pairs):
         raise TypeError("after_step returned complex values for a real state. Use a complex y0.")

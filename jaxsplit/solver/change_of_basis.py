@@ -21,11 +21,11 @@ Decode = Callable[[PyTree], PyTree]
 def in_own_basis(plan: Plan) -> tuple[Plan, Decode]:
     """The plan for z, the state in the scheme's basis, and the map from z to the state.
 
-    `after_step` changes the state itself, and tolerances measure it, so a solve with either keeps
-    its plan.
+    `after_step` and `nonnegative` change the state itself, and tolerances measure it, so a solve
+    with any of them keeps its plan.
     """
     own = plan.scheme.own_basis
-    if own is None or plan.after_step is not None or not isinstance(plan.times, Grid):
+    if own is None or plan.changes_each_step or not isinstance(plan.times, Grid):
         return plan, lambda y: y
     basis, scheme = own
     z0 = rewritten(lambda: basis.encode(plan.y0), *plan.options.rewrites)()

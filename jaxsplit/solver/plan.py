@@ -8,7 +8,7 @@ import numpy as np
 
 from .._jax.devices import require_room
 from .._jax.sharding import Spread, spread_of
-from .._jax.trees import nbytes
+from .._jax.trees import all_real, nbytes
 from .._jax.types import PyTree, StateFunction
 from .._jax.unstable import is_traced, under_transformation, under_vmap
 from .._warnings import warn
@@ -41,6 +41,7 @@ class Options:
     in_sweep: bool
     checkpoint: int | None
     progress: bool
+    nonnegative: bool
     rewrites: tuple[Rewrite, ...]
     spread: Spread | None  # How one state lies on several devices.
     lanes_may_differ: bool  # The solve may be one of a batch whose lanes reach their stops apart.
@@ -71,8 +72,13 @@ class Plan(NamedTuple):
 
     def joined_steps(self, y: PyTree) -> JoinedSteps | None:
         """The scheme's way to join fixed steps, if nothing in this solve comes between them."""
-        between = self.after_step, self.stop_when, self.jumps
-        return self.scheme.joined(y) if all(x is None for x in between) else None
+        between = self.changes_each_step or self.stop_when is not None or self.jumps is not None
+        return None if between else self.scheme.joined(y)
+
+    @property
+    def changes_each_step(self) -> bool:
+        """Whether the state itself is needed after every step, and may be changed there."""
+        return self.after_step is not None or self.options.nonnegative
 
 
 class Lanes(NamedTuple):
@@ -153,6 +159,7 @@ def _options(call: Call, context: Context, lanes: Lanes | None) -> Options:
         in_sweep=bool(lanes),
         checkpoint=call.checkpoint,
         progress=bool(call.progress),
+        nonnegative=context.nonnegative,
         rewrites=rewrites_for(context, spread, is_batched),
         spread=spread,
         # A `vmap` outside a `jit` cannot be seen from here.
@@ -172,8 +179,8 @@ def outline(call: Call) -> Outline:
 
 
 def _context_of(call: Call) -> Context:
-    tracer = Tracer(call)
-    return Binder.of(call.y0, call.args, call.tune_for, subsolver=call.subsolver, tracer=tracer)
+    more = {"subsolver": call.subsolver, "nonnegative": bool(call.nonnegative)}
+    return Binder.of(call.y0, call.args, call.tune_for, tracer=Tracer(call), **more)
 
 
 def _bind(call: Call, context: Context) -> tuple[Scheme, Context, GivenJumps | None]:
@@ -181,6 +188,8 @@ def _bind(call: Call, context: Context) -> tuple[Scheme, Context, GivenJumps | N
     jumps = given_jumps(call.jumps, context)
     context = context.replace(clock=context.clock._replace(jumps=bool(jumps)))
     context = context.replace(y=settle(call.operators, context))
+    if context.nonnegative and not all_real(context.y):
+        raise TypeError("nonnegative=True needs a real state, but y0 or an operator is complex.")
     integrator = call.integrator
     scheme = checked_scheme(integrator, integrator.bind(call.operators, context))
     context.require_no_pairs_needed()

@@ -18,7 +18,8 @@ _CAUSES = {
     Status.SUBSOLVER_FAILED: (
         "an operator's flow failed, as when a sub-solver does not converge or runs out of steps, "
         "or a sparse or affine term is too stiff for its step or not finite. Use more steps or "
-        "substeps, or loosen the sub-solver's tolerance"
+        "substeps, or loosen the sub-solver's tolerance. With nonnegative=True, an adaptive "
+        "sub-solver also fails if its own term leads below 0"
     ),
     Status.MAX_STEPS: (
         "it needs more steps than max_steps allows. Raise max_steps, loosen rtol or use a method "
@@ -32,10 +33,15 @@ _CAUSES = {
     Status.INVALID_INPUT: (
         "a traced input was invalid. Check that y0 and t_span are finite, that steps, dt and the "
         "tolerances are positive and usable, that save_at is in order and within the span, that "
-        "jumps hold no NaN, and that a span with noise runs forward"
+        "jumps hold no NaN, that a span with noise runs forward, and that y0 suits nonnegative"
     ),
     Status.STATE_NOT_REAL: (
         "a traced Fourier symbol does not keep a real state real. Pass a complex y0"
+    ),
+    Status.NEGATIVE: (
+        "the next step made an entry negative, which nonnegative=True forbids. Use more steps, or "
+        "give a fast loss to js.Field(f, 'rodas4', rtol=...). If no step is short enough, the "
+        "equation itself leads below 0"
     ),
 }
 

@@ -15,7 +15,7 @@ from .._warnings import warn
 from ..methods.method import Method
 from ..staging.cache import compiled
 from .call import Call
-from .initial_state import as_state, require_finite
+from .initial_state import as_state, require_finite, require_nonnegative
 from .integration import integrate
 from .plan import Lanes, Plan, make_plan
 from .schemes.scheme import Integrator
@@ -42,6 +42,7 @@ def solve(
     after_step: StateFunction | None = None,
     jumps: Sequence[ArrayLike] | ArrayLike | Callable[[PyTree], PyTree] | None = None,
     stop_when: StateFunction | None = None,
+    nonnegative: bool = False,
     key: jax.Array | None = None,
     max_steps: int | None = None,
     checkpoint: int | None = None,
@@ -66,7 +67,8 @@ def solve(
             reads `t`.
         args: Any pytree, handed to every operator.
         subsolver: For plain functions: "euler", "heun", "rk3", "rk4", "rk5", "rk6", "rk8",
-            "rk10", a `Tableau` or a Diffrax solver. By default, the cheapest that keeps the order.
+            "rk10"; for stiff ones "rodas3", "rodas4" or "rush-larsen"; a `Tableau` or a Diffrax
+            solver. By default, the cheapest explicit one that keeps the order.
         save_at: Times in order, or "steps" for the start and every step.
         save_fn: `(t, y, args)`: what to save instead of the whole state.
         after_step: `(t, y, args) -> y`, applied after each accepted step.
@@ -74,6 +76,8 @@ def solve(
             that holds one is cut there, and no flow sees the other side.
         stop_when: `(t, y, args)`. A real number ends the solve where it first changes sign, and a
             boolean after the first step that makes it true. Later saves are NaN.
+        nonnegative: Whether no entry of the state may turn negative. Adaptive steps retry, also
+            those of "rodas3" and "rodas4", and fixed steps fail. Only rounding is set to 0.
         key: A JAX random key, for `Noise`.
         max_steps: A bound on the steps, rejected ones included. Reverse mode needs it when their
             number is traced or adaptive. Without it, an adaptive solve stops at a million.
@@ -110,6 +114,7 @@ def solve(
         jumps,
         stop_when,
         key,
+        nonnegative,
     )
     if call.saves_every_step and rtol is not None and not under_transformation():
         solution = _every_adaptive_step(call)
@@ -174,6 +179,8 @@ def checked(solution: Solution, call: Call | None) -> Solution:
         return solution
     if call and Status.INVALID_INPUT in status:
         require_finite(call.y0)
+        if call.nonnegative:
+            require_nonnegative(call.y0)
     blew_up = Status.NON_FINITE in status or Status.SUBSOLVER_FAILED in status
     hint = call.integrator.blow_up_hint if blew_up and call else ""
     message = f"{solution.message} {hint}".strip()

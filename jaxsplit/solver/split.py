@@ -7,11 +7,10 @@ import jax
 from .._checks import whole_number
 from .._jax.trees import complexify
 from .._jax.types import PyTree, StateFunction
-from .._status import Flowed
 from ..methods.catalogue import as_splitting
 from ..methods.method import Method
 from ..operators.binding.binder import flow_alone
-from ..operators.bound import Bound, with_substeps
+from ..operators.bound import Remembering, Resumed, with_substeps
 from ..operators.context import Context
 from ..operators.protocol import Operator, Traits
 from .call import as_operators
@@ -79,7 +78,7 @@ class Split(Operator):
         return with_substeps(_NestedStep(splitting), self.substeps)
 
 
-class _NestedStep(Bound):
+class _NestedStep(Remembering):
     """One step of a splitting, as a flow."""
 
     splitting: Splitting
@@ -92,12 +91,22 @@ class _NestedStep(Bound):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.splitting.prepare(h, y, args)
 
-    def advance(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
-    ) -> Flowed:
+    def first_memory(self, y: PyTree) -> PyTree:
+        return self.splitting.first_memory(y, None)
+
+    def resume(
+        self,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        source: PyTree,
+        memory: PyTree,
+    ) -> Resumed:
         if source is not None:
             raise TypeError("A js.Split cannot take a source. Balance its operators instead.")
-        return self.splitting.step(t, h, y, args, prepared, None)[:2]
+        return self.splitting.step(t, h, y, args, prepared, memory)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         widening = self.splitting.widening

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from ..methods.catalogue import as_splitting
 from ..methods.method import Method
-from ..numerics.runge_kutta.tableau import Tableau, as_tableau, cheapest_name, stability_polynomial
+from ..numerics.runge_kutta.tableau import Tableau, cheapest_name
+from ..operators.subsolvers.lookup import as_subsolver
 from . import plots
 
 if TYPE_CHECKING:
@@ -51,7 +52,7 @@ def amplification(
 def _stability_function(subsolver: object) -> Callable[[np.ndarray], np.ndarray]:
     if subsolver == "exact":
         return np.exp
-    return np.polynomial.Polynomial(stability_polynomial(as_tableau(subsolver)))
+    return as_subsolver(subsolver).stability
 
 
 def plot_stability(

@@ -101,6 +101,8 @@ def kinds(method):
         "custom": (Damping(jnp.float32(0.5)), lambda y: -0.5 * y),
         "module": (Neural(jnp.asarray(M)), lambda y: np.tanh(y @ M.T)),
         "pointwise implicit": (js.Pointwise(implicit), squared),
+        "rosenbrock": (js.Pointwise(js.Field(quadratic, "rodas4")), squared),
+        "adaptive rosenbrock": (js.Pointwise(js.Field(quadratic, "rodas4", rtol=1e-11)), squared),
         "adaptive diffrax": (js.Field(quadratic, diffrax.Tsit5(), rtol=1e-12), squared),
     }
 

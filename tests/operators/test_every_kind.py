@@ -53,7 +53,7 @@ def test_gradient_under_jit_and_vmap_with_saves_between_steps(name):
     a = np.array([0.8, 1.1])
     _, slopes = both(a, float)
     np.testing.assert_allclose(slopes, central_difference(lambda a: both(a, float)[0], a), 1e-6)
-    if name != "adaptive diffrax":  # Its tolerance is beyond single precision.
+    if not name.startswith("adaptive"):  # Its tolerance is beyond single precision.
         single = both(a.astype(np.float32), np.float32)
         assert single[0].dtype == single[1].dtype == np.float32
 

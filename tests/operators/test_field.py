@@ -140,3 +140,36 @@ def test_a_low_order_warns_at_every_call():
     for _ in range(2):
         with pytest.warns(UserWarning, match=r"operator 2 \(forcing\) has order 2.*'rk3'"):
             js.solve([decay, js.Field(forcing, "heun")], (0, 1), 0.0, method="clt3", steps=2)
+
+
+def only_u(t, y, args):
+    return {"u": -y["u"], "rest": None}
+
+
+PARTLY_STILL = {"u": np.ones(2), "rest": (np.ones(3), 2.0)}
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    ("term", "method"),
+    [
+        (only_u, "strang"),
+        (only_u, "cstrang3"),
+        (js.Affine(only_u), "strang"),
+        (js.with_conjugate(lambda t, u, ubar, args: only_u(t, u, args)), "cstrang3"),
+        (js.balanced(js.Exact(lambda t, h, y, args: y, field=only_u)), "strang"),
+        (js.Wrapper(only_u), "etdrk4"),
+    ],
+)
+def test_a_field_may_return_none_for_what_it_leaves_unchanged(term, method):
+    problem = js.Problem([js.Diagonal(0.0), term], (0, 1), PARTLY_STILL)
+    expected = {**PARTLY_STILL, "u": np.exp(-1.0)}
+    assert gap(problem.solve(method=method, steps=100).y, expected) < 1e-5
+    study = js.convergence(problem, method, steps=[50, 100], timing=False)
+    assert gap(study.reference, expected) < 1e-10
+
+
+@pytest.mark.parametrize("result", [None, {"u": None}, {"v": None, "rest": None}])
+def test_none_does_not_hide_a_missing_return_or_a_wrong_structure(result):
+    with pytest.raises(TypeError, match="operator 1 .* returned the structure"):
+        js.solve([lambda t, y, args: result], (0, 1), PARTLY_STILL, steps=1)

@@ -9,15 +9,9 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
-from ..._checks import known_name
-
 Tree = tuple["Tree", ...]  # A rooted tree, as the sorted subtrees of its root.
 Row = Sequence[float] | np.ndarray | jax.Array
 _HIGHEST_ORDER = 12
-_OTHER_SOLVERS = (
-    "The named ones are explicit, with equal steps. For any other, pass one of Diffrax's solvers: "
-    "diffrax.Kvaerno5() for a stiff term, or js.Field(f, diffrax.Tsit5(), rtol=1e-8) to adapt."
-)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -157,29 +151,15 @@ _NAMED: dict[str, tuple[list[list[float]], list[float]]] = {
     "rk10": _extrapolated_midpoint(5),
 }
 # fmt: on
+TABLEAU_NAMES = tuple(_NAMED)
 
 
 @functools.cache
 def named_tableau(name: str) -> Tableau:
-    try:
-        return Tableau(*_NAMED[known_name("subsolver", name, _NAMED)])
-    except ValueError as error:
-        raise ValueError(f"{error} {_OTHER_SOLVERS}") from None
+    return Tableau(*_NAMED[name])
 
 
 @functools.cache
 def cheapest_name(order: int) -> str:
     """The name of the cheapest tableau of at least this order, or else of the highest order."""
     return next((name for name in _NAMED if named_tableau(name).order >= order), "rk10")
-
-
-def as_tableau(subsolver: object) -> Tableau:
-    """The tableau for a user's `subsolver`, which must be a name or a `Tableau`."""
-    if isinstance(subsolver, str):
-        return named_tableau(subsolver)
-    if not isinstance(subsolver, Tableau):
-        raise TypeError(
-            "subsolver must be a name such as 'rk4', a js.Tableau(a, b) or an instance of a "
-            f"Diffrax solver, got {subsolver!r}."
-        )
-    return subsolver

@@ -4,13 +4,13 @@ import jax
 
 from ..._jax.trees import conjugate
 from ..._jax.types import PyTree
-from ..._status import Flowed, worst
-from ..bound import BoundWrapper
+from ..._status import worst
+from ..bound import BoundWrapper, Remembering, Resumed
 from ..parts import OfPair
 from ..protocol import Traits
 
 
-class Mirrored(BoundWrapper):
+class Mirrored(BoundWrapper, Remembering):
     """An analytic `operator` on u, with its mirror image on v."""
 
     @property
@@ -23,14 +23,26 @@ class Mirrored(BoundWrapper):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return tuple(self.operator.prepare(size, y[0], args) for size in (h, h.conj()))
 
-    def advance(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
-    ) -> Flowed:
+    def first_memory(self, y: PyTree) -> PyTree:
+        of_one = self.operator.first_memory(y[0])
+        return None if of_one is None else (of_one, of_one)
+
+    def resume(
+        self,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        source: PyTree,
+        memory: PyTree,
+    ) -> Resumed:
         on_u, on_v = (None, None) if source is None else (source[0], conjugate(source[1]))
-        u, status = self.operator.advance(t, h, y[0], args, prepared[0], on_u)
+        of_u, of_v = memory or (None, None)
+        u, status, of_u = self.operator.resume(t, h, y[0], args, prepared[0], on_u, of_u)
         t, h = t.conj(), h.conj()
-        v, other = self.operator.advance(t, h, conjugate(y[1]), args, prepared[1], on_v)
-        return (u, conjugate(v)), worst(status, other)
+        v, other, of_v = self.operator.resume(t, h, conjugate(y[1]), args, prepared[1], on_v, of_v)
+        return (u, conjugate(v)), worst(status, other), memory and (of_u, of_v)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         mirror = self.operator.field(t.conj(), conjugate(y[1]), args)

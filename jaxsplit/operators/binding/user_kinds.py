@@ -13,7 +13,7 @@ from ...staging.analytic import CONSTANT, OF_STATE, OF_TIME, Verdict, analytic_m
 from ...staging.opaque import Opaque
 from ...staging.traced import Trace, Traced
 from ..bound import AsWritten, Bound
-from ..context import Context
+from ..context import Context, with_zeros
 from ..parts import Leaves, Path
 from ..protocol import Operator, Traits, most_derived, traits_of
 from .confined import timed
@@ -43,7 +43,7 @@ def _advance(members: _Members, *inputs: PyTree) -> Flowed:
 
 def _field(members: _Members, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
     with in_force(members.defaults, members.orders):
-        return members.operator.field(t, y, args)
+        return with_zeros(members.operator.field, t, y, args)
 
 
 class _Traces(NamedTuple):

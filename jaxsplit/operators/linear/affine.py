@@ -11,7 +11,7 @@ from ..._jax.types import PyTree, StateFunction
 from ...numerics.exponentials import clenshaw
 from ...staging.linearity import Linearity, linearity
 from ..binding.functions import bind_function, is_lifted_form
-from ..context import Context
+from ..context import Context, with_zeros
 from ..protocol import Operator, Traits, function_name
 from .exponential import Exponential, LinearKind
 from .generator import When
@@ -45,7 +45,7 @@ class Affine(LinearKind):
             )
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return self.f(t, y, args)
+        return with_zeros(self.f, t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
         return context.result_of(self.f, "t, y, args")

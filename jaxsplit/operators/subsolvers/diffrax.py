@@ -15,7 +15,7 @@ from ...numerics.runge_kutta import diffrax_solvers
 from ..bound import Bound
 from ..context import Context
 from ..protocol import Traits
-from .protocol import SolvedField, Subsolver, Tolerances
+from .protocol import SolvedField, Stepping, Subsolver, Tolerances
 
 _LIBRARIES = {"diffrax", "optimistix", "lineax", "equinox", "jaxlib", "numpy", "builtins"}
 
@@ -30,10 +30,8 @@ class FromDiffrax(Subsolver):
     def nodes(self) -> Sequence[float]:
         return diffrax_solvers.nodes(self.solver)
 
-    def solving(
-        self, f: StateFunction, substeps: int, tolerances: Tolerances, tune_for: str
-    ) -> Bound:
-        return _Diffrax(f, self.solver, substeps, tolerances)
+    def solving(self, f: StateFunction, stepping: Stepping) -> Bound:
+        return _Diffrax(f, self.solver, stepping.substeps, stepping.tolerances)
 
     def field_context(self, context: Context) -> Context:
         """Diffrax's solvers may differentiate the field, and may not stop soon on NaN."""

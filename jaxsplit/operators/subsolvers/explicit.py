@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 
 import jax
+import numpy as np
 
 from ..._jax.types import PyTree, StateFunction
 from ..._status import Flowed
 from ...numerics.runge_kutta.explicit import runge_kutta
-from ...numerics.runge_kutta.tableau import Tableau
+from ...numerics.runge_kutta.tableau import Tableau, stability_polynomial
 from ..bound import Bound, with_substeps
 from ..protocol import Traits
-from .protocol import SolvedField, Subsolver, Tolerances
+from .protocol import SolvedField, Stepping, Subsolver
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,10 +22,11 @@ class Explicit(Subsolver):
     def nodes(self) -> Sequence[float]:
         return self.tableau.c
 
-    def solving(
-        self, f: StateFunction, substeps: int, tolerances: Tolerances, tune_for: str
-    ) -> Bound:
-        return with_substeps(_RungeKutta(f, self.tableau, tune_for), substeps)
+    def solving(self, f: StateFunction, stepping: Stepping) -> Bound:
+        return with_substeps(_RungeKutta(f, self.tableau, stepping.tune_for), stepping.substeps)
+
+    def stability(self, z: np.ndarray) -> np.ndarray:
+        return np.polynomial.Polynomial(stability_polynomial(self.tableau))(z)
 
 
 class _RungeKutta(SolvedField):

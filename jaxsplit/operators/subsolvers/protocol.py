@@ -2,9 +2,11 @@
 
 import abc
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._jax.trees import cast
 from ..._jax.types import PyTree, StateFunction
@@ -13,6 +15,17 @@ from ..bound import Bound
 from ..context import Context
 
 Tolerances = tuple[float, float | None] | None  # (rtol, atol), or None for equal substeps.
+
+
+class Stepping(NamedTuple):
+    """How a field is to be advanced over one flow."""
+
+    substeps: int  # With tolerances, the first trial is as long as one of these.
+    tolerances: Tolerances
+    dtype: np.dtype  # The state's real precision.
+    tune_for: str
+    label: str  # How messages name the operator.
+    nonnegative: bool = False  # Adaptive steps are to retry if an entry turns negative.
 
 
 class Subsolver(abc.ABC):
@@ -26,9 +39,7 @@ class Subsolver(abc.ABC):
         """The times at which a step evaluates the field, as fractions of that step."""
 
     @abc.abstractmethod
-    def solving(
-        self, f: StateFunction, substeps: int, tolerances: Tolerances, tune_for: str
-    ) -> Bound:
+    def solving(self, f: StateFunction, stepping: Stepping) -> Bound:
         """The bound operator that advances the traced field `f`."""
 
     def field_context(self, context: Context) -> Context:
@@ -36,6 +47,10 @@ class Subsolver(abc.ABC):
         if context.clock.jumps and not all(-1e-12 < c < 1 + 1e-12 for c in self.nodes()):
             return context.replace(clock=context.clock._replace(overshoots=True))
         return context
+
+    def stability(self, z: np.ndarray) -> np.ndarray:
+        """The factor by which one step multiplies y, if y' = ly and `z` is the step times l."""
+        raise TypeError("Only a named sub-solver or a js.Tableau has a known stability function.")
 
     def remedy(self, order: int) -> str:
         """What to use in its place to reach this order, for a warning."""

@@ -10,7 +10,7 @@ from ..._jax.trees import combination, promote
 from ..._jax.types import PyTree, StateFunction
 from ..._status import Flowed
 from ..binding.binder import bind
-from ..bound import Bound, BoundWrapper
+from ..bound import Bound, BoundWrapper, Remembering, Resumed
 from ..context import Context
 from ..field import as_operator
 from ..linear.generator import Generator, When
@@ -63,7 +63,7 @@ class Part(View):
         return where
 
 
-class _BoundPart(BoundWrapper):
+class _BoundPart(BoundWrapper, Remembering):
     where: Where
 
     @property
@@ -83,12 +83,23 @@ class _BoundPart(BoundWrapper):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.operator.prepare(h, self.where.get(y), args)
 
-    def advance(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
-    ) -> Flowed:
+    def first_memory(self, y: PyTree) -> PyTree:
+        return self.operator.first_memory(self.where.get(y))
+
+    def resume(
+        self,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        source: PyTree,
+        memory: PyTree,
+    ) -> Resumed:
         source = None if source is None else self.where.get(source)
-        part, status = self.operator.advance(t, h, self.where.get(y), args, prepared, source)
-        return self.where.put(y, part), status
+        inputs = t, h, self.where.get(y), args, prepared, source, memory
+        part, status, memory = self.operator.resume(*inputs)
+        return self.where.put(y, part), status, memory
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.where.alone(y, lambda part: self.operator.field(t, part, args))

@@ -1,6 +1,7 @@
 """An operator on each grid cell by itself."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -9,9 +10,8 @@ import numpy as np
 from ..._checks import whole_number
 from ..._jax.trees import promote
 from ..._jax.types import PyTree, StateFunction
-from ..._status import Flowed
 from ..binding.binder import bind
-from ..bound import Bound, BoundWrapper
+from ..bound import Bound, BoundWrapper, Remembering, Resumed
 from ..context import Context
 from ..field import as_operator
 from ..protocol import Operator
@@ -75,19 +75,29 @@ class Pointwise(View):
         return context.replace(y=y, arguments=arguments)
 
 
-class _BoundPointwise(BoundWrapper):
+class _BoundPointwise(BoundWrapper, Remembering):
     ndim: int
     cell_args: tuple[str, ...]
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self._each_cell(lambda y, args: self.operator.prepare(h, y, args), y, args)
 
-    def advance(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
-    ) -> Flowed:
-        flow = functools.partial(self.operator.advance, t, h)
-        y, statuses = self._each_cell(flow, y, args, prepared, source)
-        return y, None if statuses is None else statuses.max()
+    def first_memory(self, y: PyTree) -> PyTree:
+        return self._over_the_grid(self.operator.first_memory)(y)
+
+    def resume(
+        self,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        source: PyTree,
+        memory: PyTree,
+    ) -> Resumed:
+        flow = functools.partial(self.operator.resume, t, h)
+        y, statuses, memory = self._each_cell(flow, y, args, prepared, source, memory)
+        return y, None if statuses is None else statuses.max(), memory
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self._each_cell(lambda y, args: self.operator.field(t, y, args), y, args)
@@ -98,7 +108,24 @@ class _BoundPointwise(BoundWrapper):
         def on_cell(y: PyTree, varying: dict[str, PyTree], *more: PyTree) -> PyTree:
             return function(y, {**args, **varying} if varying else args, *more)
 
-        mapped = on_cell
-        for _ in range(self.ndim):
-            mapped = jax.vmap(mapped, in_axes=-1, out_axes=-1)
-        return mapped(y, {name: args[name] for name in self.cell_args}, *more)
+        return self._over_the_grid(on_cell)(y, {name: args[name] for name in self.cell_args}, *more)
+
+    def _over_the_grid(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """`function` of one cell, mapped over the last axes of its inputs and results.
+
+        A CPU vectorises only along the last axis, which may be short, so the grid is made flat. But
+        that could gather a state that lies on several devices.
+        """
+        if self.ndim > 1 and jax.device_count() == 1:
+            return functools.partial(_on_a_flat_grid, jax.vmap(function, -1, -1), self.ndim)
+        for axis in range(-1, -self.ndim - 1, -1):
+            function = jax.vmap(function, in_axes=axis, out_axes=axis)
+        return function
+
+
+def _on_a_flat_grid(function: Callable[..., PyTree], ndim: int, *inputs: PyTree) -> PyTree:
+    grid = jax.tree.leaves(inputs)[0].shape[-ndim:]
+    results = function(
+        *jax.tree.map(lambda x: x.reshape(*x.shape[:-ndim], math.prod(grid)), inputs)
+    )
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *grid), results)

@@ -204,13 +204,15 @@ class Adaptive(Stepper):
         # A step that all but wipes out a component may have skipped a time scale that set in late,
         # where no audit knows of it. It is rejected, so that shorter steps find that scale.
         late = ~trial.audit & ~shortest & (trial.pace.s > 0)
-        sound = (status == 0) & ~(late & collapses)
+        sound = ~(late & collapses)
         if self.plan.after_step is not None:
             onward = trial.onward
             y = select(onward, self.after_step(self.time(trial.end), frozen_unless(onward, y)), y)
             sound &= all_finite(y)
-        ratio = decided(jnp.where(sound, ratio, jnp.nan))
-        point = Point(y, self._memory_after(trial, step.memory))
+        y, status = self.with_sign_kept(y, status)
+        ratio = decided(jnp.where(sound & (status == 0), ratio, jnp.nan))
+        memory = self._history_after(trial, step.memory) if self.has_history else step.memory
+        point = Point(y, memory)
         return Outcome(trial, point, status, ratio, scales, kept)
 
     def _after(self, state: State, j: jax.Array, outcome: Outcome) -> State:
@@ -287,6 +289,6 @@ class Adaptive(Stepper):
         """`trial`, whose `h` may come from other times than its fractions of the span."""
         return trial
 
-    def _memory_after(self, trial: TrialStep, memory: PyTree) -> PyTree:
-        """The memory for the next step. No history reaches across `after_step`."""
+    def _history_after(self, trial: TrialStep, memory: PyTree) -> PyTree:
+        """The history for the next step. None reaches across `after_step`."""
         return memory if self.plan.after_step is None else self.first_memory

@@ -46,10 +46,10 @@ class AdaptiveCut(Adaptive):
         beyond = Pace(new.s, jnp.maximum(new.ds, old.ds), old.ratio, self.audits.gap)
         return select(self._is_cut(trial) & (ratio <= 1), beyond, new)
 
-    def _memory_after(self, trial: TrialStep, memory: PyTree) -> PyTree:
+    def _history_after(self, trial: TrialStep, memory: PyTree) -> PyTree:
         """No history reaches across a jump."""
-        memory = super()._memory_after(trial, memory)
-        return None if memory is None else select(self._is_cut(trial), self.first_memory, memory)
+        memory = super()._history_after(trial, memory)
+        return select(self._is_cut(trial), self.first_memory, memory)
 
     def _is_cut(self, trial: TrialStep) -> jax.Array:
         return ~trial.audit & (trial.end == self.segments.after(trial.pace.s).end)

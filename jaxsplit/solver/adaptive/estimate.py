@@ -25,7 +25,7 @@ class Estimator:
         if not scheme.order:
             raise ValueError("Adaptive steps need a method whose order is known and at least 1.")
         self.estimate = scheme.estimate(y0)
-        if not self.estimate and jax.tree.leaves(scheme.first_memory(y0, args)):
+        if not self.estimate and scheme.has_history(y0, args):
             # Halving a step leaves its history as it is, so the error does not fall by 2^order.
             raise ValueError(
                 f"{type(scheme).__name__} has a memory but no error estimate, so it cannot take "
@@ -54,19 +54,19 @@ class Estimator:
             step, error = self.estimate.step(t, h, start.y, self.args, prepared, start.memory)
             return checked_step(self.scheme, step, *start), error
 
-        def one(carry: tuple[PyTree, PyTree], k: jax.Array) -> Flowed:
+        def one(carry: tuple[PyTree, PyTree, PyTree], k: jax.Array) -> Flowed:
             """A whole step, and then its two halves. The scan compiles one step."""
-            latest, whole = carry
+            latest, whole, memory = carry
             time, size = jnp.where(k == 2, t + h / 2, t), jnp.where(k == 0, h, h / 2)
             for_size = take(prepared, jnp.minimum(k, 1))
-            step = self.scheme.step(time, size, latest, self.args, for_size, start.memory)
-            new, status, _ = checked_step(self.scheme, step, *start)
-            return select(k == 0, (start.y, new), (new, whole)), status
+            step = self.scheme.step(time, size, latest, self.args, for_size, memory)
+            new, status, memory = checked_step(self.scheme, step, *start)
+            return (*select(k == 0, (start.y, new), (new, whole)), memory), status
 
-        (halves, whole), status = scan_flows(one, (start.y, start.y), np.arange(3))
+        (halves, whole, memory), status = scan_flows(one, (start.y, *start), np.arange(3))
         error = jax.tree.map(jnp.subtract, halves, whole)
         y = jax.tree.map(lambda x, e: x + e / (2**self.order - 1), halves, error)
-        return Step(y, status, start.memory), error
+        return Step(y, status, memory), error
 
 
 def steps_in_a_trial(scheme: Scheme, y: PyTree) -> int:

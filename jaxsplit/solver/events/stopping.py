@@ -137,7 +137,7 @@ class Stopping(Controller):
         def reach(share: jax.Array) -> tuple[jax.Array, PyTree, jax.Array]:
             h = share * length
             y, status = self.inner.step_from(watch.start, start, h, point)
-            y = self.after_step(start + h, y)
+            y, status = self.with_sign_kept(self.after_step(start + h, y), status)
             return start + h, y, self.next_status(ZERO, status, (h, y))
 
         def value(share: jax.Array) -> jax.Array:

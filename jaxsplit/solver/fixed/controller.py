@@ -35,7 +35,6 @@ class Fixed(Stepper):
         # The end checks whether the last joined step can be closed. And a shielded lane repeats
         # the step that failed, so that the user's code meets no new NaN.
         self.keeps_last_good = bool(self.joined) or plan.options.shields_failed_lanes
-        self.has_memory = bool(jax.tree.leaves(self.first_memory))
         self.setup = self.prepared = self.prepare(grid.h) if setup is None else setup
 
     def prepare(self, h: jax.Array) -> PyTree:
@@ -50,7 +49,7 @@ class Fixed(Stepper):
 
     def _fresh_memory(self, place: PyTree, y: PyTree) -> PyTree:
         """The scheme's memory for the step from `y` at `place`, as if none came before."""
-        if not self.has_memory:
+        if not self.has_history:
             return self.first_memory
 
         def start() -> PyTree:
@@ -93,11 +92,11 @@ class Fixed(Stepper):
         if self.joined:
             inputs = self.step_start(t, h), h, point.y, self.args, prepared, point.memory
             return self.joined.open_step(*inputs, owed=index > 0)
-        step = self.take_step(self.scheme, t, h, point, prepared, is_equal=True)
-        if self.plan.after_step is None:
-            return step
-        y = self.after_step(self._time(index + 1), step.y)
-        return Step(y, step.status, self._fresh_memory(index + 1, y))
+        y, status, memory = self.take_step(self.scheme, t, h, point, prepared, is_equal=True)
+        if self.plan.after_step is not None:
+            y = self.after_step(self._time(index + 1), y)
+            memory = self._fresh_memory(index + 1, y) if self.has_history else memory
+        return Step(*self.with_sign_kept(y, status), memory)
 
     def save(self, state: State, j: jax.Array, way: ValuePass) -> Saved:
         grid, stops, stop = self.grid, self.plan.layout.stops, self._stop(j)

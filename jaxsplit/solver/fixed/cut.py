@@ -71,9 +71,10 @@ class FixedCut(Fixed):
         if self.plan.after_step is not None:
             t = self._time(place.grid + 1)
             y = select(arrives, self.after_step(t, frozen_unless(arrives, y)), y)
+        y, status = self.with_sign_kept(y, status)
         status = self.next_status(state.status, status, y)
         place = Place(place.grid + arrives.astype(np.int32), place.jumps + meets.astype(np.int32))
-        if self.has_memory:
+        if self.has_history:
             # No history reaches across a jump, and that of a short piece cannot serve a whole step.
             afresh = meets | is_late | (self.plan.after_step is not None)
             start = functools.partial(self._fresh_memory, place, y)

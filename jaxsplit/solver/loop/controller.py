@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from ..._jax.control import repeat
 from ..._jax.trees import all_finite, cast, nan_like, select
 from ..._jax.types import Numeric, PyTree
-from ..._status import Flowed, Status, StatusCode, status_unless
+from ..._status import Flowed, Status, StatusCode, status_unless, worst
+from ...numerics.nonnegative import clipped, is_nonnegative
 from ..adjoints.passes import ValuePass
 from ..plan import Plan
 from ..schemes.scheme import Scheme, Step, checked_step
@@ -80,6 +81,12 @@ class Controller(abc.ABC):
         function = self.plan.after_step
         return y if function is None else cast(function(t, y, self.args), y)
 
+    def with_sign_kept(self, y: PyTree, status: StatusCode) -> Flowed:
+        """The result of a step, failed if it is negative where the solve forbids that."""
+        if not self.plan.options.nonnegative:
+            return y, status
+        return clipped(y), worst(status, status_unless(is_nonnegative(y), Status.NEGATIVE))
+
     def next_status(self, status: Numeric, of_flows: StatusCode, y: PyTree) -> jax.Array:
         """The status of a solve after a step gave `y`. The first failure stands."""
         new = status_unless(all_finite(y, self.plan.options.tune_for), Status.NON_FINITE)
@@ -99,6 +106,7 @@ class Stepper(Controller):
         super().__init__(plan)
         self.scheme, span = plan.scheme, (plan.times.t0, plan.times.t1)
         self.first_memory = jax.tree.map(jnp.asarray, self.scheme.first_memory(plan.y0, self.args))
+        self.has_history = self.scheme.has_history(plan.y0, self.args)
         self.jumps = None if plan.jumps is None else plan.jumps.in_order(plan.args, *span)
 
     @abc.abstractmethod
@@ -132,6 +140,8 @@ class Stepper(Controller):
         """The state before the first step. It has failed already if a traced input is invalid."""
         y0, times = self.plan.y0, self.plan.times
         valid = all_finite(y0)
+        if self.plan.options.nonnegative:
+            valid &= is_nonnegative(y0)
         if self.jumps is not None:
             valid &= self.jumps.valid
         if self.plan.key is not None:
@@ -167,6 +177,7 @@ class Stepper(Controller):
         exists: Numeric,
     ) -> Saved:
         """What `save` returns once it has `y` at stop j. Stops that only pad do not `exist`."""
+        y, status = self.with_sign_kept(y, status)
         status = self.next_status(state.status, status, y)
         state = state._replace(y=select(j == self.saves, y, state.y), status=status)
         good = (status == 0) & exists

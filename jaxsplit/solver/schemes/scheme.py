@@ -48,6 +48,10 @@ class Scheme(eqx.Module):
     compile cache's key. It may reach the user's code only through bound operators.
     """
 
+    # A history holds earlier steps, and is void once the state or the field has jumped. Any other
+    # memory, such as a sub-solver's step size, only saves work and is always handed on.
+    memory_is_history = True
+
     @property
     @abc.abstractmethod
     def order(self) -> int | None:
@@ -69,12 +73,15 @@ class Scheme(eqx.Module):
         return None
 
     def first_memory(self, y: PyTree, args: PyTree) -> PyTree:
-        """The memory that says "no step came before": at first, and after a jump or `after_step`.
+        """The memory that says "no step came before". A history also starts from it after a jump.
 
         Use `y` only for shapes and dtypes. Controllers keep a step's memory only if they keep
         the step.
         """
         return None
+
+    def has_history(self, y: PyTree, args: PyTree) -> bool:
+        return self.memory_is_history and bool(jax.tree.leaves(self.first_memory(y, args)))
 
     def start(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         """What fixed steps use in place of `first_memory`, before a step of `h` from `y` at `t`.
@@ -86,7 +93,7 @@ class Scheme(eqx.Module):
     def estimate(self, y: PyTree) -> Estimate | None:
         """The error estimate for states like `y`.
 
-        With none, adaptive steps use step doubling, or are refused if the scheme has a memory.
+        With none, adaptive steps use step doubling, or are refused if the scheme has a history.
         """
         return None
 

@@ -10,7 +10,7 @@ from ..._jax.trees import promote
 from ..._jax.types import PyTree
 from ...operators.binding.binder import bind
 from ...operators.bound import Bound
-from ...operators.context import Context
+from ...operators.context import Context, with_zeros
 from ...operators.protocol import Operator, traits_of
 
 
@@ -49,5 +49,5 @@ def total_field(operators: Sequence[Operator], t: jax.Array, y: PyTree, args: Py
     def add(a: PyTree, b: PyTree) -> PyTree:
         return jax.tree.map(jnp.add, promote(a, b), promote(b, a))
 
-    terms = (jax.tree.map(jnp.asarray, operator.field(t, y, args)) for operator in operators)
+    terms = (jax.tree.map(jnp.asarray, with_zeros(x.field, t, y, args)) for x in operators)
     return functools.reduce(add, terms)

@@ -20,7 +20,7 @@ from ...._jax.trees import (
 )
 from ...._jax.types import Numeric, PyTree
 from ...._jax.unstable import is_traced
-from ...._status import Flowed, StatusCode, worst
+from ...._status import Flowed, worst
 from ....methods.method import Method
 from ....operators.bound import Bound
 from ....operators.wrappers.balanced import Balance
@@ -55,10 +55,11 @@ class _Start(NamedTuple):
     y: PyTree
     args: PyTree
     prepared: PyTree
+    memory: PyTree
 
 
 class Splitting(Scheme):
-    """A splitting method with its bound operators."""
+    """A splitting method with its bound operators. Its memory is None, or each one's in a tuple."""
 
     operators: tuple[Bound, ...]
     static: StaticMethod | Method
@@ -66,6 +67,7 @@ class Splitting(Scheme):
     widening: Widening
     tune_for: str
     balance: Balance | None = None
+    memory_is_history = False
 
     @property
     def method(self) -> Method:
@@ -105,8 +107,13 @@ class Splitting(Scheme):
 
         return list(map(of, self.operators, table.distinct_sizes))
 
+    def first_memory(self, y: PyTree, args: PyTree) -> PyTree:
+        wide = self.widening.widened(y)
+        memories = tuple(operator.first_memory(wide) for operator in self.operators)
+        return memories if jax.tree.leaves(memories) else None
+
     def step(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: None
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: PyTree
     ) -> Step:
         return self._step_and_dropped(t, h, y, args, prepared, memory)[0]
 
@@ -154,51 +161,55 @@ class Splitting(Scheme):
         dtype = complex_dtype(dtype) if self.widening.is_complex or is_complex(h) else dtype
         return flow_table(self.method, dtype, joins=self.joined(y) is not None)
 
-    def run(self, sequence: Sequence[int], flows: FlowRow, start: _Start) -> Flowed:
+    def run(self, sequence: Sequence[int], flows: FlowRow, start: _Start) -> Step:
         """Some flows of a step in turn. Flow k belongs to operator `sequence[k]`."""
         advances = self._advances(sequence, flows, start)
-        return run_flows(advances, sequence, flows, start.y, self.tune_for)
+        carry = start.y, start.memory
+        (y, memory), status = run_flows(advances, sequence, flows, carry, self.tune_for)
+        return Step(y, status, memory)
 
     def _step_and_dropped(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: None
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: PyTree
     ) -> tuple[Step, PyTree]:
         """A step, and the part of its result that the projection dropped."""
-        (wide,), status = self._wide_results([self.method], _Start(t, h, y, args, prepared))
-        new, dropped = self.widening.projected(wide, y)
-        return Step(new, status), dropped
+        step = self._wide_step([self.method], _Start(t, h, y, args, prepared, memory))
+        new, dropped = self.widening.projected(step.y[0], y)
+        return step._replace(y=new), dropped
 
     def _step_and_gain(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: None
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: PyTree
     ) -> tuple[Step, PyTree]:
         """A step of an extrapolation, and what it adds to the extrapolation of next lower order."""
         methods = [self.method, self.method._lower]
-        both, status = self._wide_results(methods, _Start(t, h, y, args, prepared))
-        new, rougher = (self.widening.projected(x, y)[0] for x in both)
-        return Step(new, status), jax.tree.map(jnp.subtract, new, rougher)
+        step = self._wide_step(methods, _Start(t, h, y, args, prepared, memory))
+        new, rougher = (self.widening.projected(x, y)[0] for x in step.y)
+        return step._replace(y=new), jax.tree.map(jnp.subtract, new, rougher)
 
-    def _wide_results(
-        self, methods: list[PyTree], start: _Start
-    ) -> tuple[list[PyTree], StatusCode]:
-        """The result of the method's flows, summed with the weights of each of `methods`."""
+    def _wide_step(self, methods: list[PyTree], start: _Start) -> Step:
+        """The method's flows, with a list as `y`: their sum by the weights of each of `methods`."""
         flows, sequence = self.table(start.h, start.y).flows.at(slice(-1)), self.method.sequence
         start = start._replace(y=self.widening.widened(start.y))
         if not self.method._is_sum:
-            new, status = self.run(sequence, flows, start)
-            return [new], status
+            step = self.run(sequence, flows, start)
+            return step._replace(y=[step.y])
         advances = self._advances(sequence, flows, start)
         sequences = [term.sequence for term in self.method._terms.flows]
-        results, status = run_terms(advances, sequences, flows, start.y, self.tune_for)
-        return [weighted(method.weights, results) for method in methods], status
+        carry = start.y, start.memory
+        ends, status = run_terms(advances, sequences, flows, carry, self.tune_for)
+        results, memory = [y for y, _ in ends], ends[0][1]
+        return Step([weighted(method.weights, results) for method in methods], status, memory)
 
     def _advances(self, used: Sequence[int], flows: FlowRow, start: _Start) -> Advances:
-        """For each `used` operator: the function that takes one of its flows in this step."""
+        """For each `used` operator: the function that takes one of its flows, on (y, memory)."""
         t, h, args = start.t.astype(flows.size.dtype), start.h.astype(flows.size.dtype), start.args
         sources = self.balance.sources(self.operators, t, start.y, args) if self.balance else {}
 
-        def advance(k: int, flow: FlowRow, y: PyTree) -> Flowed:
-            clock, size = t + flow.offset * h, flow.size * h
+        def advance(k: int, flow: FlowRow, carry: tuple[PyTree, PyTree]) -> Flowed:
+            (y, memory), clock, size = carry, t + flow.offset * h, flow.size * h
             prepared = renewed(take(start.prepared[k], flow.slot), flow.number)
-            return self.operators[k].advance(clock, size, y, args, prepared, sources.get(k))
+            inputs = clock, size, y, args, prepared, sources.get(k), memory and memory[k]
+            y, status, learnt = self.operators[k].resume(*inputs)
+            return (y, memory and (*memory[:k], learnt, *memory[k + 1 :])), status
 
         # Under `jit`, each operator is traced once however many flows it has.
         return {k: jax.jit(functools.partial(advance, k), inline=True) for k in set(used)}
@@ -224,18 +235,20 @@ class _JoinedFlows(JoinedSteps):
         y: PyTree,
         args: PyTree,
         prepared: PyTree,
-        memory: None,
+        memory: PyTree,
         owed: jax.Array,
     ) -> Step:
-        flows, start = self.splitting.table(h, y).flows, _Start(t, h, y, args, prepared)
+        flows, start = self.splitting.table(h, y).flows, _Start(t, h, y, args, prepared, memory)
         first = jax.tree.map(lambda x: jnp.where(owed, x[-1:], x[:1]), flows)
-        y, status = self.splitting.run(self.sequence[:1], first, start)
-        middle = flows.at(slice(1, -2))
-        y, later = self.splitting.run(self.sequence[1:-1], middle, start._replace(y=y))
-        return Step(y, worst(status, later))
+        y, status, memory = self.splitting.run(self.sequence[:1], first, start)
+        middle, start = flows.at(slice(1, -2)), start._replace(y=y, memory=memory)
+        step = self.splitting.run(self.sequence[1:-1], middle, start)
+        return step._replace(status=worst(status, step.status))
 
     def close_step(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: None
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: PyTree
     ) -> Flowed:
         last = self.splitting.table(h, y).flows.at(slice(-2, -1))
-        return self.splitting.run(self.sequence[-1:], last, _Start(t, h, y, args, prepared))
+        return self.splitting.run(
+            self.sequence[-1:], last, _Start(t, h, y, args, prepared, memory)
+        )[:2]
