@@ -19,6 +19,7 @@ from . import (
     sparse,
     spectral,
     steps,
+    stiff,
 )
 from .measure import Row
 
@@ -32,6 +33,7 @@ SECTIONS = {
     "choice": choice.run,
     "sparse": sparse.run,
     "spectral": spectral.run,
+    "stiff": stiff.run,
     "events": events.run,
     "gpu": gpu.run,
     "grids": grids.run,

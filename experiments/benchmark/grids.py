@@ -23,6 +23,7 @@ def cost(problem: js.Problem, model: str, method: str) -> Cost:
     def solve(y0: object, args: object) -> js.Solution:
         start, end = problem.t_span
         keywords = {"steps": STEPS, "save_at": [(start + end) / 2], "key": jax.random.key(0)}
+        keywords |= {"jumps": [problem.args["duration"]]} if "duration" in problem.args else {}
         return problem.solve(y0=y0, args=args, method=method, tune_for="gpu", **keywords)
 
     return GpuProgram(solve, problem.y0, problem.args, model=model).cost()
@@ -34,9 +35,8 @@ def _growth(name: str, model: str, method: str) -> tuple[float, Cost]:
     has_grid = "n" in inspect.signature(make).parameters and name not in _NO_GRID
     problems = [make(32), make(128)] if has_grid else [make()]
     costs = [cost(problem, model, method) for problem in problems]
-    return max((new + 1) / (old + 1) for old, new in zip(costs[0], costs[-1], strict=True)), costs[
-        -1
-    ]
+    pairs = zip(costs[0], costs[-1], strict=True)
+    return max((new + 1) / (old + 1) for old, new in pairs), costs[-1]
 
 
 def run(folder: pathlib.Path) -> Iterator[Row]:

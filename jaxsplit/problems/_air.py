@@ -65,7 +65,7 @@ def pollu(n: int = 512) -> Problem:
     y0 = np.array([[START.get(name, 0.0)] for name in SPECIES], waves.dtype) * waves
     behind = jnp.exp(-1j * (wavenumbers(n) / n).astype(complex))
     operators = (
-        Pointwise(Field(chemistry, "rodas4", rtol=1e-4)),
+        Pointwise(Field(chemistry, "rodas4", rtol=1e-4, atol=1e-10)),
         Fourier(partial(transport, n * (1 - behind), n**2 * (2 * behind.real - 2))),
     )
     args = {"rates": jnp.array([x[2] for x in REACTIONS]), "speed": 0.01, "diffusion": 1e-4}

@@ -192,7 +192,8 @@ def test_every_problem_pickles(name):
     problem = make() if name in ("kepler", "complex_ode") else make(8)
     copy = pickle.loads(pickle.dumps(problem))
     first, second = (
-        p.solve(t_span=(0, 1e-3), steps=2, key=jax.random.key(0)).y for p in (problem, copy)
+        p.solve(t_span=(0, 1e-3), steps=2, jumps=[], key=jax.random.key(0)).y
+        for p in (problem, copy)
     )
     assert gap(first, second) == 0 < gap(first, problem.y0)
 

@@ -1,9 +1,11 @@
 """The generalised Rush-Larsen method of order 2.
 
 Each unknown is advanced exactly along its own linearisation, y_i' = f_i + J_ii (y_i - m_i), with
-the others held at a point m. Half a step from the start gives m, and the whole step is taken about
-that. A gate is linear in itself, so it has no error while the rest stands still. The method is
-Sundnes, Artebrant, Skavhaug and Tveito's (2009), with one midpoint for all the unknowns.
+the others held at a point m. A gate is linear in itself, so it has no error while the rest stands
+still. As in Sundnes, Artebrant, Skavhaug and Tveito (2009), half a step gives the m for the whole.
+
+That half step is taken twice, the second time about its own result. Otherwise the gates at m lag
+behind the potential, which makes the error of an action potential four times as large.
 """
 
 import jax
@@ -12,19 +14,22 @@ import jax.numpy as jnp
 from .elimination import Unknowns
 from .system import System
 
-ORDER, EVALUATIONS = 2, 2
+ORDER, EVALUATIONS = 2, 3
 _NEAR_ZERO = 0.1  # Below this the approximant is exact to rounding, and above it exp(z) - 1 is.
 
 
 def rush_larsen_step(system: System, t: jax.Array, h: jax.Array, y: Unknowns) -> Unknowns:
     """One step from `t` by `h`, whose dtype is that of `y`."""
-    slopes, rates = system.with_diagonal(t, y)
-    middle = [x + _change(h / 2, f, rate) for x, f, rate in zip(y, slopes, rates, strict=True)]
-    slopes, rates = system.with_diagonal(t + h / 2, middle)
-    return [
-        x + _change(h, f if rate is None else f + rate * (x - m), rate)
-        for x, m, f, rate in zip(y, middle, slopes, rates, strict=True)
-    ]
+
+    def about(time: jax.Array, point: Unknowns, length: jax.Array) -> Unknowns:
+        """`y` advanced by `length` along the linearisation at this `time` and `point`."""
+        return [
+            x + _change(length, f if rate is None or m is x else f + rate * (x - m), rate)
+            for x, m, f, rate in zip(y, point, *system.with_diagonal(time, point), strict=True)
+        ]
+
+    middle = about(t + h / 2, about(t, y, h / 2), h / 2)
+    return about(t + h / 2, middle, h)
 
 
 def _change(h: jax.Array, slope: jax.Array, rate: jax.Array | None) -> jax.Array:
