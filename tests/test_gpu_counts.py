@@ -372,3 +372,25 @@ def test_a_condensate_on_several_gpus_gathers_nothing(shape):
     found, one = devices.on_gpus(128, shape), devices.on_gpus(128, (1,))
     assert "all-gather" not in found.text and "all-to-all" in found.text
     assert found.temporary_megabytes < 1.4 * one.temporary_megabytes / np.prod(shape)
+
+
+@pytest.mark.parametrize("name", ["rodas3", "rodas4", "rush-larsen"])
+def test_stiff_cells_with_equal_substeps_never_wait(name):
+    problem = js.problems.brusselator(4096)
+    cells = js.Pointwise(js.Field(problem.operators[2].operator.f, name, substeps=2))
+    problem = dataclasses.replace(problem, operators=[*problem.operators[:2], cells])
+    cost = program(problem, steps=32, nonnegative=True).cost()
+    assert cost.waits == 0 and cost.launches / 32 < 80
+    assert program(problem, steps=32, gradient=True).cost().waits == 0
+
+
+def test_adaptive_stiff_cells_wait_once_for_each_trial():
+    problem = js.problems.brusselator(4096)
+    cells = js.Pointwise(js.Field(problem.operators[2].operator.f, "rodas4", rtol=1e-6))
+    trial = program(dataclasses.replace(problem, operators=[cells]), steps=32).open_loops()[-1]
+    assert trial.waits == 1 and trial.launches < 30
+
+
+def test_jumps_do_not_make_every_step_compute_a_matrix_exponential():
+    plain, cut = (program(EXACT, steps=128, jumps=x).cost() for x in (None, [0.013, 0.05]))
+    assert cut.waits == 0 and cut.launches < 3 * plain.launches

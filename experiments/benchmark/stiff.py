@@ -134,8 +134,9 @@ def slab() -> Case:
 
 
 def first_calls() -> Iterator[Row]:
-    for name, keywords in {"pollu": {"steps": 20}, "niederer": {"dt": 0.05, "jumps": [2]}}.items():
-        call = functools.partial(getattr(js.problems, name)().solve, **keywords)
+    for name, steps in {"pollu": 20, "niederer": 640}.items():
+        problem = getattr(js.problems, name)()
+        call = functools.partial(problem.solve, steps=steps, jumps=problem.args.get("duration"))
         (first, _), (again, _) = clock(call), clock(call)
         yield Row(f"First call of {name}, in seconds", first, 15, detail=f"then {again:.2g} s")
 

@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .types import Numeric
-
-Axes = tuple[int, ...]
+from .types import Axes, Numeric
 
 
 def mirrored(modes: Numeric, axes: Axes, xp: ModuleType) -> Numeric:

@@ -16,5 +16,6 @@ Numeric: TypeAlias = Any
 # An array, or a stand-in that has only its shape and dtype.
 Shaped: TypeAlias = jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct
 Shape: TypeAlias = tuple[int, ...]
+Axes: TypeAlias = tuple[int, ...]
 # A function of the user's of (t, y, args), such as a right-hand side.
 StateFunction: TypeAlias = Callable[[Numeric, PyTree, PyTree], PyTree]

@@ -160,18 +160,21 @@ def _moved(name: str, eqn: JaxprEqn, xs: list[Value]) -> Results:
     places, dtype = row_of(name).linear_in or range(len(xs)), type_of(eqn.outvars[0]).dtype
     if dtype.kind not in "fc" or not all(_is_known(x) or k in places for k, x in enumerate(xs)):
         return None
-    entries, operands = list[Numeric](), list(xs)
+    entries, numbers = list[Numeric](), {}
     for k in places:
-        numbers = len(entries) + np.arange(np.size(xs[k])).reshape(np.shape(xs[k]))
-        # Halves, so that a whole number with which a lookup fills a gap is not taken for one.
-        operands[k] = np.asarray(numbers + 0.5, dtype)
+        numbers[k] = len(entries) + np.arange(np.size(xs[k])).reshape(np.shape(xs[k]))
         entries += entries_of(xs[k])
-    moved = [x.real - 0.5 for x in _now(eqn, *operands)]
-    if eqn.params.get("fill_value") is not None and eqn.params["fill_value"] % 1 == 0.5:
+
+    def moved(first: int) -> list[np.ndarray]:
+        operands = (
+            np.asarray(first + numbers[k], dtype) if k in numbers else x for k, x in enumerate(xs)
+        )
+        return [x.real - first for x in _now(eqn, *operands)]
+
+    # A lookup that is out of bounds may give a constant, which does not move with the numbers.
+    if not all(map(np.array_equal, results := moved(0), moved(1))):
         return None
-    if not all(np.isin(x, np.arange(len(entries))).all() for x in moved):
-        return None
-    return [apart((entries[int(k)] for k in x.flat), x.shape) for x in moved]
+    return [apart((entries[int(k)] for k in x.flat), x.shape) for x in results]
 
 
 def _scattered(

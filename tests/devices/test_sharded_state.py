@@ -353,3 +353,32 @@ def test_a_state_across_two_processes(tmp_path):
     for k in "01":
         count, value_error, gradient_error, raised = np.loadtxt(tmp_path / k)
         assert (count, raised) == (4, 1) and max(value_error, gradient_error) < 1e-12
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("keywords", [{}, {"rtol": 1e-6}])
+@pytest.mark.parametrize("mesh", MESHES)
+def test_stiff_cells_stay_where_they_are(mesh, keywords):
+    cells = js.Pointwise(js.Field(reaction, "rodas4", **keywords), ndim=3)
+    own = problem([js.Diagonal(-1.0), cells])
+    solve = jax.jit(lambda y0: own.solve(y0=y0, steps=2).y)
+    y0 = tiled(own.y0, mesh)
+    assert "all-gather" not in solve.lower(y0).compile().as_text()
+    assert gap(solve(y0), solve(own.y0)) < 1e-14
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("keywords", [{}, {"rtol": 1e-9}])
+def test_stiff_cells_and_their_gradient_under_shard_map(keywords):
+    def term(t, y, a):
+        return jnp.zeros(2).at[0].set(-a * y[0] ** 2) + np.array([[0, 0], [0, -1.0]]) @ y
+
+    def total(a, y0):
+        cells = js.Pointwise(js.Field(term, "rodas4", 50, **keywords))
+        return js.solve([cells], (0, 1), y0, args=a, steps=2, nonnegative=True).y
+
+    y0 = tiled(np.ones((2, 8)), kind="Auto", spec=(None, "x"))
+    specs = {"in_specs": (jax.P(), jax.P(None, "x")), "out_specs": jax.P(None, "x")}
+    mapped = jax.shard_map(total, mesh=y0.sharding.mesh, **specs)
+    value, slope = jax.jit(jax.value_and_grad(lambda a: mapped(a, y0).mean(1).sum()))(1.0)
+    assert gap((value, slope), (0.5 + np.exp(-1), -0.25)) < 1e-7

@@ -37,7 +37,7 @@ EXACT = {
 SAFE = {
     "switched": lambda y: jnp.where(y[0] > 5, y[::-1], y),
     "looked up": lambda y: y[(y[1] + PICKS).astype(int) % 4],
-    "filled": lambda y: y.at[PICKS + 2].get(mode="fill", fill_value=0.5),
+    "filled": lambda y: y.at[PICKS + 2].get(mode="fill", fill_value=1.0),
     "sorted": lambda y: jnp.sort(y) + jnp.cumsum(y) + jax.nn.relu(y),
     "looped": lambda y: jax.lax.fori_loop(0, 3, lambda k, x: jnp.roll(x, 1) * y, y),
     "branched": lambda y: jax.lax.cond(y[0] > 0, lambda: y * y[2], lambda: y),

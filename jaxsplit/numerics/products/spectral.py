@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._jax.trees import is_complex, weighted_sum
-from ..._jax.types import Numeric
-
-Axes = tuple[int, ...]
+from ..._jax.types import Axes, Numeric
 
 
 def multiply_modes(

@@ -94,8 +94,10 @@ def _for_value(rules: Rules, step: Step, y: Unknowns, ds: jax.Array, goal: Goal)
 
 def _start(step: Step, y: Unknowns, ds: jax.Array) -> _Walk:
     is_finite = functools.reduce(jnp.logical_and, (jnp.isfinite(x).all() for x in y))
-    ds = jnp.where(is_finite, jnp.minimum(ds, 1), 0)
-    return vary_like(_Walk(0 * ds, ds, y, list(map(abs, y)), ds, jnp.int32(0)), (step, y, ds))
+    ds = jnp.where(is_finite, ds, 0)
+    return vary_like(
+        _Walk(jnp.zeros_like(ds), ds, y, list(map(abs, y)), ds, jnp.int32(0)), (step, y, ds)
+    )
 
 
 class _Judge:
@@ -129,12 +131,14 @@ class _Judge:
         passed = goes_on & (excess <= 0)
         factor = jnp.minimum(_SAFETY * jnp.exp(-excess / self.rules.order), _MOST_FACTOR)
         ds = (walk.end - walk.s) * jnp.where(factor > _LEAST_FACTOR, factor, _LEAST_FACTOR)
+        # A flow that is over in one step may be a sliver, which says little of the next one.
+        opening = jnp.where(walk.end == 1, jnp.maximum(ds, walk.ds), ds)
         return walk._replace(
             s=jnp.where(passed, walk.end, walk.s),
             ds=jnp.where(goes_on, ds, walk.ds),
             y=select(passed, self.kept(walk.y, new), walk.y),
             sizes=[self._grown(*pair, passed) for pair in zip(walk.sizes, new, strict=True)],
-            opening=jnp.where(passed & (walk.s == 0), ds, walk.opening),
+            opening=jnp.where(passed & (walk.s == 0), opening, walk.opening),
             trials=walk.trials + goes_on.astype(np.int32),
         )
 

@@ -18,7 +18,7 @@ from ..events.jumps import Jumps
 from ..loop.controller import Controller
 from ..loop.state import ZERO, Point, State
 from ..plan import Plan
-from ..schemes.preparing import is_worth_reusing
+from ..schemes.preparing import for_each_size, is_worth_reusing, is_worth_tabulating
 from ..schemes.scheme import Scheme
 from ..times.grid import MOST_STEPS, Grid, Stop
 from .controller import Fixed
@@ -46,11 +46,13 @@ class FixedCut(Fixed):
     """
 
     def __init__(self, plan: Plan, grid: Grid, setup: PyTree) -> None:
-        super().__init__(plan, grid, setup)
+        super().__init__(plan, grid, setup and setup[0])
         assert self.jumps
         self.windows, self.behind = self.jumps.windows, self.jumps.behind[:-1].sum(dtype=np.int32)
         self.cuts = _cuts(self.jumps, grid, plan.layout.stops.movable)
         self.reuses = is_worth_reusing(self.prepare, grid.h, self.prepared, plan.layout.masked)
+        self.for_pieces = setup[1] if setup else self._prepare_every_piece()
+        self.setup = self.prepared, self.for_pieces
 
     def start(self) -> State:
         return self._started(self.first_state(Place(ZERO, self.behind)))
@@ -65,7 +67,7 @@ class FixedCut(Fixed):
         meets, (is_late, done) = cut.step == place.grid, self._done(place)
         arrives = ~meets | cut.ends_the_step
         h = jnp.where(arrives, self.grid.h, cut.rest) - done
-        prepared = self._with_draws(self._prepared(h, is_late | ~arrives), place)
+        prepared = self._with_draws(self._prepared(h, place, is_late, arrives), place)
         scheme = self.scheme_at(place)
         y, status, memory = self.take_step(scheme, self.time(place), h, state.point, prepared)
         if self.plan.after_step is not None:
@@ -120,10 +122,32 @@ class FixedCut(Fixed):
         is_late = (place.jumps > 0) & (last.step == place.grid)
         return is_late, jnp.where(is_late, last.rest, 0)
 
-    def _prepared(self, h: jax.Array, is_piece: jax.Array) -> PyTree:
+    def _prepared(
+        self, h: jax.Array, place: Place, is_late: jax.Array, arrives: jax.Array
+    ) -> PyTree:
+        """What the scheme prepares for the piece of length `h` from `place`."""
+        if self.for_pieces is not None:
+            row = jnp.where(arrives, jnp.where(is_late, 2 * place.jumps, 0), 2 * place.jumps + 1)
+            return take(self.for_pieces, row)
         if not self.reuses:
             return self.prepare(h)
-        return jax.lax.cond(any_lane(is_piece), lambda: self.prepare(h), lambda: self.prepared)
+        is_piece = any_lane(is_late | ~arrives)
+        return jax.lax.cond(is_piece, lambda: self.prepare(h), lambda: self.prepared)
+
+    def _prepare_every_piece(self) -> PyTree:
+        """Rows for a whole step, and for the pieces before and after each jump, if that pays.
+
+        A GPU then neither waits at a branch, nor computes a matrix exponential in every step.
+        """
+        (step, rest, _), h = self.cuts, self.grid.h
+        rows = 2 * len(step) + 1
+        if self.reuses or not is_worth_tabulating(self.prepare, h, self.prepared, rows):
+            return None
+        is_inside, follows = (step >= 0) & (step <= MOST_STEPS), step == jnp.roll(step, 1)
+        rest = jnp.where(is_inside, rest, 0)
+        before = rest - jnp.where(follows.at[0].set(False), jnp.roll(rest, 1), 0)
+        sizes = jnp.append(h, jnp.stack([before, h - rest], axis=1))
+        return for_each_size(self.prepare, sizes, self.plan.options.tune_for)
 
 
 def _cuts(jumps: Jumps, grid: Grid, movable: bool) -> _Cut:

@@ -6,10 +6,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from ..._jax.trees import nbytes
 from ..._jax.types import PyTree
-from ...jaxprs.structure import has_branch
+from ...jaxprs.primitives import Is, contains
+from ...jaxprs.structure import has_branch, jaxpr_of
 
 Prepare = Callable[[jax.Array], PyTree]  # From a step size.
+_TABLE_BYTES = 2**24
 
 
 def for_each_size(prepare: Prepare, sizes: jax.Array, tune_for: str) -> PyTree:
@@ -29,3 +32,13 @@ def is_worth_reusing(prepare: Prepare, h: jax.Array, prepared: PyTree, masked: b
     A `masked` loop would make a GPU wait at that branch, which pays only if `prepare` waits anyway.
     """
     return bool(jax.tree.leaves(prepared)) and (not masked or has_branch(prepare, h))
+
+
+def is_worth_tabulating(prepare: Prepare, h: jax.Array, prepared: PyTree, rows: int) -> bool:
+    """Whether to prepare for so many step sizes ahead, and not for each in the loop.
+
+    Looking a row up costs as much as pointwise work does, but far less than matrix products.
+    """
+    if not 0 < rows * nbytes(prepared) <= _TABLE_BYTES:
+        return False
+    return contains(jaxpr_of(prepare, h), Is.STORED)

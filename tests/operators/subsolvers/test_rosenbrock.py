@@ -1,5 +1,6 @@
 """Rosenbrock sub-solvers with equal steps."""
 
+import collections
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ from scipy.linalg import expm
 
 import jaxsplit as js
 from jaxsplit.numerics.stiff import system
+from jaxsplit.staging import cache
 from tests.support import central_difference, gap, order_of, truth
 
 pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
@@ -22,7 +24,7 @@ def form(request, monkeypatch):
     """Runs a test on both forms of a system. The cache cannot tell them apart."""
     if request.param == "vector":
         monkeypatch.setattr(system, "_MOST_SCALARS", 0)
-    monkeypatch.setattr("jaxsplit.staging.cache._programs", type(js.staging.cache._programs)())
+    monkeypatch.setattr(cache, "_programs", collections.OrderedDict())
 
 
 def driven(t, y, args=None, xp=jnp):

@@ -1,3 +1,5 @@
+import collections
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -5,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
+from jaxsplit.staging import cache
 from tests.support import FORCED, decay, forced_solution, forcing, gap, square
 
 pytestmark = pytest.mark.quick_compile
@@ -94,3 +97,19 @@ def test_each_cell_gets_its_own_symbol():
     y0 = np.outer([1, 0, -1, 0], np.ones(3))
     y = js.solve([operator], (0, 1), y0, steps=1, args={"rate": rates}).y
     assert gap(y, y0 * np.exp(-rates)) < 1e-15
+
+
+@pytest.mark.standard_promotion
+def test_a_grid_made_flat_on_one_device_gives_what_it_does_on_several(monkeypatch):
+    def kick(t, h, y, args, key):
+        return y + h * args["rate"] * jax.random.normal(key, y.shape)
+
+    stiff = js.Field(lambda t, y, args: -args["rate"] * y * y[::-1], "rodas3", rtol=1e-3)
+    terms = [js.Pointwise(x, 2, cell_args="rate") for x in (stiff, js.Noise(kick))]
+    y0, rate = np.linspace(1, 2, 24).reshape(2, 3, 4), np.linspace(0, 1, 12).reshape(3, 4)
+    problem, ends = js.Problem(terms, (0, 1), y0, {"rate": rate}), []
+    for count in 4, 1:
+        monkeypatch.setattr(jax, "device_count", lambda count=count: count)
+        monkeypatch.setattr(cache, "_programs", collections.OrderedDict())
+        ends.append(problem.solve(method="lie", steps=2, key=jax.random.key(0)).y)
+    assert gap(*ends) < 1e-14 and gap(ends[0][:, 0, 0], y0[:, 0, 0]) == 0 < gap(ends[0], y0)
