@@ -70,6 +70,11 @@ def square(t, y, args):
     return y * y
 
 
+# The square, with a derivative in reverse mode only.
+squared = jax.custom_vjp(jnp.square)
+squared.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
+
+
 def rate(t, y, args):
     return -args["a"].astype(y.dtype) * y
 

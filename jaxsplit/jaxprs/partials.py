@@ -5,16 +5,37 @@ hold an entry that is 0, but it never lacks one that is not.
 """
 
 import collections
+import functools
 from collections.abc import Collection, Sequence
 
 import jax
 import jax.numpy as jnp
 
 from .._jax.types import Numeric
-from .._jax.unstable import Code, JaxprEqn, Literal, Operand, Var, run_equations
+from .._jax.unstable import (
+    Code,
+    JaxprEqn,
+    Literal,
+    Operand,
+    Var,
+    inner_jaxprs,
+    name_of,
+    run_equations,
+)
 from .forward_rules import with_forward_rule
+from .rewrite import Rewrite, rewritten
 
 Place = tuple[int, int]  # The number of a result, and that of an input.
+
+
+class WithoutStops(Rewrite):
+    """Leaves out `stop_gradient`. A Jacobian that shapes a step has to be that of the values."""
+
+    def concerns(self, eqn: JaxprEqn) -> bool:
+        return name_of(eqn) == "stop_gradient"
+
+    def replace(self, eqn: JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
+        return operands
 
 
 class Partials:
@@ -41,8 +62,10 @@ class Partials:
         self, inputs: Sequence[Numeric], wanted: Collection[Place]
     ) -> tuple[list[jax.Array], dict[Place, jax.Array]]:
         """The results, and the `wanted` derivatives, which must be in the pattern."""
-        made = [x for eqn in self.jaxpr.eqns for x in eqn.outvars if x in self._used]
+        operands = (x for eqn in self.jaxpr.eqns for x in eqn.invars)
         known = self._given(inputs)
+        read = dict.fromkeys(_variables([*operands, *self.jaxpr.outvars]))
+        made = [x for x in read if x not in known]
         known.update(zip(made, run_equations(self.jaxpr.eqns, known, made), strict=True))
         derivatives: dict[Place, jax.Array] = {}
         for j in sorted({j for _, j in wanted}):
@@ -51,11 +74,6 @@ class Partials:
             derivatives.update(zip(places, column, strict=True))
         results = self.jaxpr.outvars
         return run_equations([], {x: known[x] for x in _variables(results)}, results), derivatives
-
-    @property
-    def _used(self) -> set[Var]:
-        operands = (x for eqn in self.jaxpr.eqns for x in eqn.invars)
-        return set(_variables([*operands, *self.jaxpr.outvars]))
 
     def _given(self, inputs: Sequence[Numeric]) -> dict[Var, Numeric]:
         variables = [*self.jaxpr.constvars, *self.jaxpr.invars]
@@ -72,11 +90,12 @@ class Partials:
         held = {x: known[x] for x in read if j not in self._reads[x]}
 
         def of_source(x: jax.Array) -> list[jax.Array]:
-            return with_forward_rule(
-                lambda x: run_equations(between, held | {source: x}, results), x
-            )
+            return run_equations(between, held | {source: x}, results)
 
-        return jax.jvp(of_source, (known[source],), (jnp.ones_like(known[source]),))[1]
+        is_plain = not any(inner_jaxprs(eqn) or WithoutStops().concerns(eqn) for eqn in between)
+        general = functools.partial(with_forward_rule, rewritten(of_source, WithoutStops()))
+        at = known[source]
+        return jax.jvp(of_source if is_plain else general, (at,), (jnp.ones_like(at),))[1]
 
 
 def _variables(operands: Sequence[Operand]) -> list[Var]:

@@ -1,24 +1,26 @@
 """Tell a negative entry from one that rounding has taken below 0."""
 
-import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
 from .._jax.derivatives import frozen, with_derivative_of
 from .._jax.types import PyTree
+from .sizes import NEGLIGIBLE, Shapes, above_rounding, largest, rounding_of, sizes_of
 
 
-def rounding_of(largest: jax.Array) -> jax.Array:
-    """What a transform or a sum can leave of 0, beside an entry of this size."""
-    return 16 * float(jnp.finfo(largest.dtype).eps) * largest
+def is_nonnegative(y: PyTree, transforms: Sequence[Shapes]) -> jax.Array:
+    """Whether no entry is below 0 by more than rounding. NaN passes.
 
-
-def is_nonnegative(y: PyTree) -> jax.Array:
-    """Whether no entry is below 0 by more than the rounding of its array. NaN passes."""
-    leaves = jax.tree.leaves(frozen(y))
-    negative = (x.min(initial=0) < -rounding_of(x.max(initial=0)) for x in leaves)
-    return ~functools.reduce(jnp.logical_or, negative)
+    That is the rounding of its own component, or of all that shares an FFT with it. `transforms`
+    has, for each array, the shapes of its FFTs.
+    """
+    y = frozen(y)
+    sizes = sizes_of(y)
+    floors = [rounding_of(size) + NEGLIGIBLE * largest(sizes) for size in sizes]
+    pairs = zip(jax.tree.leaves(y), above_rounding(floors, y, transforms), strict=True)
+    return ~jnp.stack([(x < -floor.astype(x.dtype)).any() for x, floor in pairs]).any()
 
 
 def clipped(y: PyTree) -> PyTree:

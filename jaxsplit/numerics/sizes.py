@@ -11,7 +11,7 @@ from collections.abc import Collection, Sequence
 import jax
 import jax.numpy as jnp
 
-from .._jax.trees import FEW, real_dtype
+from .._jax.trees import FEW, real_dtype, up_to
 from .._jax.types import Numeric, PyTree, Shape
 
 Sizes = list[jax.Array]
@@ -20,6 +20,7 @@ Shapes = Collection[Shape]
 # A derivative's tolerance is this many times the state's. So wherever the state itself changes,
 # taking a derivative seldom changes the steps.
 TANGENT_SLACK = 10
+NEGLIGIBLE = 1e-30  # This share of the largest entry is as good as 0, in any units in common use.
 _PEAK = 16  # No entry of a grid errs by more than this many times its tolerance.
 
 
@@ -53,6 +54,25 @@ def completed(sizes: Sizes) -> Sizes:
     known = (jnp.where(x > 0, x, jnp.inf).min(initial=jnp.inf) for x in sizes)
     least = functools.reduce(jnp.minimum, known)
     return [jnp.where(x > 0, x, jnp.where(jnp.isfinite(least), least, 1)) for x in sizes]
+
+
+def rounding_of(size: jax.Array) -> jax.Array:
+    """What a few sums of numbers of this size can leave of 0."""
+    return 16 * float(jnp.finfo(size.dtype).eps) * size
+
+
+def for_each_array(atol: PyTree, y: PyTree) -> list[Numeric]:
+    """`atol` for each array of the state. One number or array may stand for a whole subtree."""
+    try:
+        return up_to(y, atol)
+    except ValueError:
+        try:
+            return jax.tree.leaves(jax.tree.broadcast(atol, y))
+        except ValueError:
+            raise ValueError(
+                f"atol must be a number, an array or a pytree like y0, {jax.tree.structure(y)}, "
+                f"but it has {jax.tree.structure(atol)}."
+            ) from None
 
 
 def above_rounding(atol: Sizes, y: PyTree, transforms: Sequence[Shapes]) -> Sizes:

@@ -5,10 +5,11 @@ from typing import Self
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from .._checks import whole_number
 from .._jax.devices import as_tuning
-from .._jax.trees import abstract, real_dtype
+from .._jax.trees import abstract
 from .._jax.types import PyTree, StateFunction
 from ..numerics.runge_kutta.tableau import cheapest_name
 from .binding.defaults import current_defaults, note_order
@@ -26,7 +27,8 @@ class Field(GivenByFunctions):
 
     `subsolver` is a name, a `Tableau` or a Diffrax solver, and defaults to that of the solve.
     With `rtol`, "rodas3", "rodas4" or a Diffrax solver chooses its own steps, and `atol` follows a
-    small state unless it is given. `f` may return None for an array that it leaves unchanged.
+    small state unless it is given. For the first two it may differ from entry to entry, as an array
+    or a pytree like the state. `f` may return None for an array that it leaves unchanged.
     `analytic=True` vouches for `f`, so that complex methods call it as it stands.
 
     >>> decay = js.Field(lambda t, y, args: -y, subsolver="rk4", substeps=50)
@@ -38,7 +40,7 @@ class Field(GivenByFunctions):
     subsolver: object = None
     substeps: int = 1
     rtol: float | None = eqx.field(default=None, kw_only=True)
-    atol: float | None = eqx.field(default=None, kw_only=True)
+    atol: PyTree = eqx.field(default=None, kw_only=True)
     analytic: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -52,7 +54,7 @@ class Field(GivenByFunctions):
                 "A Field's tolerances need rtol, and a `subsolver` that can choose its steps: "
                 "'rodas3', 'rodas4' or a Diffrax solver."
             )
-        if not (self.rtol > 0 and (self.atol is None or self.atol >= 0)):
+        if not (self.rtol > 0 and all(np.all(x >= 0) for x in jax.tree.leaves(self.atol))):
             raise ValueError(f"Tolerances must be positive, got {self.rtol=} and {self.atol=}.")
 
     @property
@@ -85,7 +87,7 @@ class Field(GivenByFunctions):
         given = self.subsolver or context.subsolver or _cheapest_subsolver(context)
         subsolver = _subsolver(self, given)
         stepping = _stepping(self, context.y, context.tune_for, context.label)
-        stepping = stepping._replace(nonnegative=context.nonnegative)
+        stepping = stepping._replace(paired=context.paired, nonnegative=context.nonnegative)
         bound = subsolver.solving(functions[OF_FIELD], stepping)
         if self.subsolver is not None or self.substeps > 1:
             context.warn_if_no_flows("sub-solver")
@@ -102,8 +104,7 @@ def _subsolver(field: Field, default: object) -> Subsolver:
 
 def _stepping(field: Field, y: PyTree, tune_for: str, label: str) -> Stepping:
     tolerances = None if field.rtol is None else (field.rtol, field.atol)
-    dtype = real_dtype(jax.tree.map(abstract, y))
-    return Stepping(int(field.substeps), tolerances, dtype, tune_for, label)
+    return Stepping(int(field.substeps), tolerances, jax.tree.map(abstract, y), tune_for, label)
 
 
 def _cheapest_subsolver(context: Context) -> str:

@@ -13,7 +13,6 @@ from .._jax.trees import complex_dtype, is_array, is_inexact
 from .._jax.types import Numeric, PyTree
 from .._jax.unstable import is_traced
 from .._warnings import warn
-from ..numerics.nonnegative import is_nonnegative
 from ..operators.context import KEY_HINT
 
 
@@ -58,7 +57,7 @@ def require_finite(y0: PyTree) -> None:
 def require_nonnegative(y0: PyTree) -> None:
     """Raise if `y0` has a negative entry. It is tested where it lies, which means a wait."""
     for path, x in jax.tree.leaves_with_path(as_state(y0)):
-        if not is_traced(x) and not is_nonnegative(x):
+        if not is_traced(x) and (x < 0).any():
             raise ValueError(
                 f"nonnegative=True needs a y0 with no negative entry, but "
                 f"y0{jax.tree_util.keystr(path)} holds {x.min():g}."

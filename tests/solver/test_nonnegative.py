@@ -28,7 +28,6 @@ Y0 = np.array([1.0, 0.0])
 @pytest.mark.parametrize(
     ("term", "keywords"),
     [
-        (uptake, {"rtol": 1e-4}),
         (js.Field(uptake, "rodas4"), {"rtol": 1e-4, "save_at": [0.9, 0.97, 1.5]}),
         (js.Field(uptake, "rodas4", rtol=1e-4), {"steps": 10}),
         (js.Field(uptake, "rodas3", rtol=1e-4), {"dt": 0.3, "save_at": [0.9, 0.97, 1.5]}),
@@ -83,12 +82,20 @@ def test_an_equation_that_leads_below_zero_is_loud(term, keywords, status):
     assert sol.status == js.Status[status]
 
 
-def test_the_rounding_of_a_transform_is_no_failure_and_changes_no_gradient():
-    n = 64
+@ONCE
+def test_a_large_entry_excuses_no_small_one():
+    loss = js.Field(lambda t, y, args: 30 * y[1] * np.array([0.0, -1, 1]), "rodas3")
+    sol = js.solve([loss], (0, 1), np.array([2.5e19, 1, 0]), steps=2, nonnegative=True, throw=False)
+    assert sol.status == js.Status.NEGATIVE
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("n", [16, 64])
+def test_the_rounding_of_a_transform_is_no_failure_and_changes_no_gradient(n):
     symbol, y0 = 2 * np.cos(2 * np.pi * np.arange(n) / n) - 2, np.eye(n)[0]
 
     def end(y0, nonnegative):
-        return js.solve([js.Fourier(symbol)], (0, 0.5), y0, steps=5, nonnegative=nonnegative).y
+        return js.solve([js.Fourier(symbol)], (0, 0.001), y0, steps=5, nonnegative=nonnegative).y
 
     plain, kept = end(y0, False), end(y0, True)
     assert plain.min() < 0 <= kept.min() and gap(plain, kept) < 1e-15

@@ -17,8 +17,9 @@ from ..._jax.tangents import generic_direction, push_forward
 from ..._jax.transforms import any_lane, vary_like
 from ..._jax.trees import select
 from ..._jax.types import Numeric, PyTree
-from ..nonnegative import clipped, rounding_of
-from ..sizes import TANGENT_SLACK, completed, largest
+from ...jaxprs.forward_rules import with_forward_rule
+from ..nonnegative import clipped
+from ..sizes import NEGLIGIBLE, TANGENT_SLACK, completed, larger, largest, rounding_of
 from .elimination import Unknowns
 from .rosenbrock import Estimated
 
@@ -33,7 +34,7 @@ class Goal(NamedTuple):
     """What each step has to meet."""
 
     rtol: Numeric
-    atol: Numeric | None  # By default, rtol / 1000 of the size of each unknown that is below 1.
+    atol: Unknowns | None  # By default, rtol / 1000 of the size of each unknown.
 
 
 class Rules(NamedTuple):
@@ -72,6 +73,18 @@ class _Walk(NamedTuple):
         return jnp.where(self.s + _STRETCH * self.ds < 1, self.s + self.ds, 1)
 
 
+def first_step(y: Unknowns, change: Unknowns, goal: Goal) -> jax.Array:
+    """A first ds, over which no unknown would change by its size at the rate `change`.
+
+    A stiff method can damp what it steps far over, such as a rotation, and estimate no error.
+    """
+    sizes = completed([abs(x) for x in y])
+    if goal.atol is not None:
+        sizes = [x + atol for x, atol in zip(sizes, goal.atol, strict=True)]
+    speed = largest([abs(x) / size for x, size in zip(change, sizes, strict=True)])
+    return 1 / jnp.minimum(speed, 1 / NEGLIGIBLE**0.5)
+
+
 def adaptive_flow(step: Step, y: Unknowns, ds: jax.Array, goal: Goal, rules: Rules) -> Crossed:
     """`y` advanced from s = 0 to 1, with a first trial of `ds`.
 
@@ -105,23 +118,21 @@ class _Judge:
 
     def __init__(self, start: Unknowns, goal: Goal, rules: Rules) -> None:
         self.goal, self.rules, sizes = goal, rules, list(map(abs, start))
-        top, precision = largest(sizes), jnp.finfo(sizes[0].dtype)
-        self.rounding = rounding_of(top)
-        # This much is as good as 0, which bounds the work on the far tails of a plume.
-        self.negligible = float(precision.eps) ** 2 * top + float(precision.tiny)
+        # This bounds the work on the far tails of a plume.
+        self.negligible = NEGLIGIBLE * largest(sizes) + float(jnp.finfo(sizes[0].dtype).tiny)
         sizes = completed([jnp.where(x > self.negligible, x, 0) for x in sizes])
         self.least = functools.reduce(jnp.minimum, (x.min() for x in sizes))
 
     def ratio(self, walk: _Walk, new: Estimated) -> jax.Array:
         """A trial's largest error over its tolerance, or infinity if it failed in another way."""
         (rtol, atol), sound, shares = self.goal, new.sound, []
-        for old, end, error, size in zip(walk.y, new.y, new.error, walk.sizes, strict=True):
-            allowed = 1e-3 * rtol * jnp.minimum(size, 1) if atol is None else atol
-            allowed += rtol * jnp.maximum(abs(old), abs(end)) + self.negligible
+        atol = atol or [1e-3 * rtol * size for size in walk.sizes]
+        for old, end, error, size, least in zip(walk.y, *new[:2], walk.sizes, atol, strict=True):
+            allowed = least + rtol * jnp.maximum(abs(old), abs(end)) + self.negligible
             shares.append(abs(error) / allowed)
             sound &= jnp.isfinite(end).all()
             if self.rules.nonnegative:
-                sound &= ((old < 0) | (end >= -jnp.minimum(self.rounding, allowed))).all()
+                sound &= ((old < 0) | (end >= -rounding_of(size) - self.negligible)).all()
         return jnp.where(sound, largest(shares), jnp.inf)
 
     def after(self, walk: _Walk, new: Unknowns, ratio: jax.Array) -> _Walk:
@@ -199,35 +210,44 @@ class _Variations(NamedTuple):
     """
 
     y: Unknowns
-    sizes: jax.Array  # The largest of each so far, as a multiple of the sizes of the unknowns.
+    sizes: Unknowns  # The largest magnitude of each entry so far.
 
     @classmethod
     def at(cls, y: Unknowns) -> "_Variations":
-        units = completed(list(map(abs, y)))
-        changes = generic_direction([x.astype(y[0].dtype) for x in units])
-        return cls([jnp.stack([x, 0 * x]) for x in changes], jnp.zeros(2, units[0].dtype))
+        changes = generic_direction([x.astype(y[0].dtype) for x in completed(list(map(abs, y)))])
+        starts = [jnp.stack([x, 0 * x]) for x in changes]
+        return cls(starts, list(map(abs, starts)))
 
 
 def _varied_trial(step: Step, direction: PyTree, judge: _Judge, walk: _Walk) -> _Walk:
     """A trial that is judged by the errors of its variations too."""
-    units, (starts, sizes) = completed(walk.sizes), walk.variations
 
-    def norm(xs: Unknowns) -> jax.Array:
-        """The size of a variation. No step mends one that is not finite, and it is loud."""
-        shares = (abs(x) / unit for x, unit in zip(xs, units, strict=True))
-        return largest([jnp.where(jnp.isfinite(x), x, 0) for x in shares])
+    def trial(step: Step, y: Unknowns) -> Estimated:
+        return with_forward_rule(step, walk.s, walk.end - walk.s, y)
 
-    def varied(start: Unknowns, forcing: jax.Array) -> tuple[Estimated, PyTree]:
+    def varied(old: _Variations, forcing: jax.Array) -> tuple[Estimated, PyTree]:
         forced = jax.tree.map(lambda x: forcing.astype(x.dtype) * x, direction)
-        new, change = push_forward(
-            lambda step, y: step(walk.s, walk.end - walk.s, y), (step, walk.y), (forced, start)
-        )
-        return new, (change.y, jnp.maximum(norm(start), norm(change.y)), norm(change.error))
+        new, change = push_forward(trial, (step, walk.y), (forced, old.y))
+        # No step mends a variation that is not finite, and it is loud.
+        ends, errors = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), change[:2])
+        sizes = larger(old.sizes, list(map(abs, ends)))
+        return new, (_Variations(ends, sizes), _relative_error(errors, sizes, walk.sizes))
 
-    new, (ends, reached, errors) = jax.vmap(varied, out_axes=(None, 0))(starts, jnp.arange(2))
-    ratio = judge.ratio(walk, new)
-    sizes = jnp.where(ratio <= 1, jnp.maximum(sizes, reached), sizes)
-    shares = jnp.where(errors > 0, errors / jnp.maximum(sizes, reached), 0)
-    ratio = jnp.maximum(ratio, shares.max() / (TANGENT_SLACK * judge.goal.rtol))
-    variations = _Variations(select(ratio <= 1, ends, starts), sizes)
-    return judge.after(walk._replace(variations=variations), new.y, ratio)
+    old = walk.variations
+    new, (ends, errors) = jax.vmap(varied, out_axes=(None, 0))(old, jnp.arange(2))
+    of_state = judge.ratio(walk, new)
+    ratio = jnp.maximum(of_state, errors.max() / (TANGENT_SLACK * judge.goal.rtol))
+    walked = judge.after(walk, new.y, ratio)
+    y, sizes = select(walked.s > walk.s, ends, old)
+    # As for the unknowns, an entry that leaves 0 takes its first size from a rejected trial.
+    pairs = zip(sizes, ends.sizes, strict=True)
+    sizes = [jnp.where((x == 0) & (of_state <= 1), guess, x) for x, guess in pairs]
+    return walked._replace(variations=_Variations(y, sizes))
+
+
+def _relative_error(errors: Unknowns, sizes: Unknowns, of_unknowns: Unknowns) -> jax.Array:
+    """The largest error of a variation's entry over its size, unless that is mere rounding."""
+    units = completed(of_unknowns)
+    top = largest([size / unit for size, unit in zip(sizes, units, strict=True)])
+    noise, rows = rounding_of(top), zip(errors, sizes, units, strict=True)
+    return largest([jnp.where(abs(x) > noise * unit, abs(x) / size, 0) for x, size, unit in rows])

@@ -32,7 +32,7 @@ class Rosenbrock:
         weights: list[float] = []
         for row in self.c:
             weights.append(self.gamma * (1 + float(np.dot(row, weights))))
-        return weights
+        return [x if abs(x) > 1e-12 else 0 for x in weights]
 
     @functools.cached_property
     def nodes(self) -> list[float]:
@@ -82,7 +82,7 @@ class Estimated(NamedTuple):
 
     y: Unknowns
     error: Unknowns
-    sound: jax.Array  # False if the linear systems could not be solved accurately.
+    sound: jax.Array  # False if the step is near a pole of the method, or beyond one.
 
 
 def rosenbrock_step(
@@ -90,17 +90,18 @@ def rosenbrock_step(
 ) -> Estimated:
     """One step from `t` by `h`, whose dtype is that of `y`. It may be 0."""
     weight = method.gamma * h
-    first, drift, factors = system.linearised(t, y, weight)
+    (first, factors), drift = system.linearised(t, y, weight), system.drift(t, y)
     stages: list[Unknowns] = []
     for a, c, node, share in zip(
         method.a, method.c, method.nodes, method.drift_weights, strict=True
     ):
         point = _plus(y, a, stages)
         slope = system.slope(t + node * h, point) if any(a) else first
-        slope = [f if d is None else f + share * h * d for f, d in zip(slope, drift, strict=True)]
+        if drift and share:
+            slope = [f + share * h * d for f, d in zip(slope, drift, strict=True)]
         right = _plus([weight * f for f in slope], [method.gamma * x for x in c], stages)
         stages.append(factors.solve(right))
-    return Estimated(_plus(point, [1], stages[-1:]), stages[-1], factors.sound)
+    return Estimated(_plus(point, [1], stages[-1:]), stages[-1], factors.trusts(stages[1]))
 
 
 def _plus(y: Unknowns, weights: Sequence[float], stages: Sequence[Unknowns]) -> Unknowns:

@@ -1,7 +1,6 @@
 """What the sub-solvers for one stiff cell share: the field as a small system of equations."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,6 @@ import numpy as np
 
 from ..._jax.trees import (
     cast,
-    complex_dtype,
     entries,
     from_real_parts,
     in_precision,
@@ -21,9 +19,10 @@ from ..._jax.types import Numeric, PyTree, StateFunction
 from ..._jax.unstable import is_traced
 from ...jaxprs.entries import Value, apart, entry_of
 from ...numerics.stiff.elimination import Unknowns
-from ...numerics.stiff.system import System, small_system
+from ...numerics.stiff.system import small_system
 from ...staging.traced import Traced
-from .protocol import SolvedField
+from ..context import Context
+from .protocol import SolvedField, Subsolver
 
 MOST_UNKNOWNS = 512
 _LARGEST_TABLE = 2048
@@ -75,47 +74,77 @@ def _held_arrays(f: StateFunction) -> list[Numeric]:
     return [array for x in traced for array in (*x.function.data, *x.captured.arrays)]
 
 
-def times_for(y: PyTree, t: jax.Array, h: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`t` and `h` in the precision of `y`, which may be less than that of the whole state."""
-    h = in_precision(h, real_dtype(y))
-    return jnp.asarray(t).astype(h.dtype), h
+class CellSubsolver(Subsolver):
+    """Base class for a sub-solver that needs the derivatives of a small field."""
+
+    def field_context(self, context: Context) -> Context:
+        return super().field_context(context).replace(differentiated=True)
+
+    def remedy(self, order: int) -> str:
+        """It was chosen for stiffness, so its remedy has to suit that too."""
+        if order > 4:
+            return "js.Field(f, 'rodas4', rtol=...) with a tight tolerance"
+        return f"subsolver='rodas{max(order, 3)}'"
 
 
 class CellField(SolvedField):
-    """Base class for the bound operator of a sub-solver that needs the field's derivatives."""
+    """Base class for the bound operator of a `CellSubsolver`."""
 
     tables: tuple[Table | None, ...]  # `tables_of(f)`, from before its arrays were traced.
     label: str
 
-    def system(
-        self, t: jax.Array, y: PyTree, args: PyTree, source: PyTree, solves: bool
-    ) -> tuple[System, Unknowns, Callable[[Unknowns], PyTree]]:
-        """The field as a system, its unknowns for `y`, and the state for other unknowns.
 
-        Under real steps a field need not be analytic, so real and imaginary parts are unknowns.
-        """
-        self._require_small(y)
-        slope, dtype = self.slope(args, source), real_dtype(y)
-        dtype, like = (complex_dtype(dtype), y) if is_complex(t) else (dtype, real_parts(y))
+class Cell:
+    """One flow of a `field` as a `system`, whose times and unknowns all have one dtype.
 
-        def uniform(state: PyTree) -> PyTree:
-            parts = state if is_complex(t) else real_parts(state)
-            return jax.tree.map(lambda x: x.astype(dtype), parts)
+    Under real steps a field need not be analytic, so real and imaginary parts are unknowns.
+    `solves` is as for `small_system`.
+    """
 
-        def restored(parts: PyTree) -> PyTree:
-            return cast(parts, y) if is_complex(t) else from_real_parts(cast(parts, like), y)
-
-        pairs = zip(_held_arrays(self.f), self.tables, strict=True)
+    def __init__(
+        self,
+        field: CellField,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        source: PyTree,
+        solves: bool,
+    ) -> None:
+        _require_small(field.label, y)
+        self.like, self.h = y, in_precision(h, real_dtype(y))
+        self.t, slope = jnp.asarray(t).astype(self.h.dtype), field.slope(args, source)
+        pairs = zip(_held_arrays(field.f), field.tables, strict=True)
         known = {id(x): functools.partial(table.filled_from, x) for x, table in pairs if table}
-        start = uniform(y)
-        system = small_system(lambda t, z: uniform(slope(t, restored(z))), t, start, known, solves)
-        return system, system.unknowns(start), lambda new: restored(system.state(new))
 
-    def _require_small(self, y: PyTree) -> None:
-        if entries(y) > MOST_UNKNOWNS:
-            raise ValueError(
-                f"The sub-solver of {self.label} needs the Jacobian of its field, but the state "
-                f"has {entries(y)} entries, and the limit is {MOST_UNKNOWNS}. If the term acts on "
-                "each cell of a grid by itself, write it for one cell and wrap it in js.Pointwise. "
-                "If it is linear, use js.Linear or js.Affine."
-            )
+        def on_parts(t: jax.Array, parts: PyTree) -> PyTree:
+            return self._parts(slope(t, self._whole(parts)))
+
+        self.system = small_system(on_parts, self.t, self._parts(y), known, solves)
+        self.start = self.system.unknowns(self._parts(y))
+
+    def state(self, unknowns: Unknowns) -> PyTree:
+        return self._whole(self.system.state(unknowns))
+
+    def for_each_unknown(self, arrays: list[Numeric]) -> Unknowns:
+        """Real `arrays` with the shapes of the state's. Both parts of an entry get its value."""
+        pairs = zip(arrays, jax.tree.leaves(self.like), strict=True)
+        is_split = not is_complex(self.h)
+        return self.system.unknowns([[x, x] if is_complex(y) and is_split else x for x, y in pairs])
+
+    def _parts(self, y: PyTree) -> PyTree:
+        parts = y if is_complex(self.h) else real_parts(y)
+        return jax.tree.map(lambda x: x.astype(self.h.dtype), parts)
+
+    def _whole(self, parts: PyTree) -> PyTree:
+        return cast(parts if is_complex(self.h) else from_real_parts(parts, self.like), self.like)
+
+
+def _require_small(label: str, y: PyTree) -> None:
+    if entries(y) > MOST_UNKNOWNS:
+        raise ValueError(
+            f"The sub-solver of {label} needs the Jacobian of its field, but the state has "
+            f"{entries(y)} entries, and the limit is {MOST_UNKNOWNS}. If the term acts on each "
+            "cell of a grid by itself, write it for one cell and wrap it in js.Pointwise. If it is "
+            "linear, use js.Linear or js.Affine."
+        )

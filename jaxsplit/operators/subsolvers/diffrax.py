@@ -31,6 +31,8 @@ class FromDiffrax(Subsolver):
         return diffrax_solvers.nodes(self.solver)
 
     def solving(self, f: StateFunction, stepping: Stepping) -> Bound:
+        if stepping.tolerances and not _is_one_number(stepping.tolerances[1]):
+            raise ValueError(f"{stepping.label} has a Diffrax solver, whose atol is one number.")
         return _Diffrax(f, self.solver, stepping.substeps, stepping.tolerances)
 
     def field_context(self, context: Context) -> Context:
@@ -45,6 +47,10 @@ class FromDiffrax(Subsolver):
         if order > 5:
             return "js.Field(f, diffrax.Kvaerno5(), rtol=...) with a tight tolerance"
         return f"diffrax.Kvaerno{max(order, 3)}(), which is implicit too,"
+
+
+def _is_one_number(atol: PyTree) -> bool:
+    return atol is None or jax.tree_util.all_leaves([atol]) and jnp.size(atol) == 1
 
 
 def _modules_in(solver: AbstractSolver) -> set[str]:

@@ -14,17 +14,18 @@ from ...numerics.runge_kutta.tableau import cheapest_name
 from ..bound import Bound
 from ..context import Context
 
-Tolerances = tuple[float, float | None] | None  # (rtol, atol), or None for equal substeps.
+Tolerances = tuple[float, PyTree] | None  # (rtol, atol), or None for equal substeps.
 
 
 class Stepping(NamedTuple):
     """How a field is to be advanced over one flow."""
 
-    substeps: int  # With tolerances, the first trial is as long as one of these.
+    substeps: int  # With tolerances, the first trial is no longer than one of these.
     tolerances: Tolerances
-    dtype: np.dtype  # The state's real precision.
+    y: PyTree  # The shapes of the state between steps.
     tune_for: str
     label: str  # How messages name the operator.
+    paired: bool = False  # Flows get the pair (y, its conjugate).
     nonnegative: bool = False  # Adaptive steps are to retry if an entry turns negative.
 
 

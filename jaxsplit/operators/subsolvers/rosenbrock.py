@@ -10,20 +10,21 @@ import numpy as np
 
 from ..._jax.derivatives import frozen
 from ..._jax.trees import is_complex, real_dtype
-from ..._jax.types import PyTree, StateFunction
+from ..._jax.types import Numeric, PyTree, StateFunction
 from ..._status import Flowed, Status, status_unless
-from ...numerics.stiff.adaptive import Goal, Rules, adaptive_flow
+from ...numerics.sizes import for_each_array
+from ...numerics.stiff.adaptive import Goal, Rules, adaptive_flow, first_step
 from ...numerics.stiff.elimination import Unknowns
 from ...numerics.stiff.rosenbrock import Estimated, Rosenbrock, rosenbrock_step
 from ..bound import Bound, Remembering, Resumed, with_substeps
 from ..context import Context
 from ..protocol import Traits
-from .cell import CellField, tables_of, times_for
-from .protocol import Stepping, Subsolver
+from .cell import Cell, CellField, CellSubsolver, tables_of
+from .protocol import Stepping
 
 
 @dataclasses.dataclass(frozen=True)
-class LinearlyImplicit(Subsolver):
+class LinearlyImplicit(CellSubsolver):
     method: Rosenbrock
     is_adaptive: bool
     adapts = True
@@ -35,32 +36,36 @@ class LinearlyImplicit(Subsolver):
         common = f, tables_of(f), stepping.label, self.method
         if stepping.tolerances is None:
             return with_substeps(_OneStep(*common), stepping.substeps)
-        rtol, least = stepping.tolerances[0], 8 * float(np.finfo(stepping.dtype).eps)
-        if rtol < least:
-            raise ValueError(
-                f"{stepping.label} has rtol={rtol:g}, which is below what {stepping.dtype} can "
-                f"resolve. Use at least {least:.1e}."
-            )
-        goal = jax.tree.map(stepping.dtype.type, Goal(*stepping.tolerances))
-        return _OwnSteps(*common, goal, stepping.substeps, stepping.nonnegative)
+        tolerances = _checked_tolerances(*stepping.tolerances, stepping)
+        return _OwnSteps(*common, *tolerances, stepping.substeps, stepping.nonnegative)
 
     def field_context(self, context: Context) -> Context:
-        """The field is differentiated. A GPU waits for adaptive steps, so it masks none."""
+        """A GPU waits for adaptive steps anyway, so it should take no spare flows."""
         context.tracer.maskable &= not self.is_adaptive
-        return super().field_context(context).replace(differentiated=True)
+        return super().field_context(context)
 
     def stability(self, z: np.ndarray) -> np.ndarray:
         return self.method.stability(z)
 
-    def remedy(self, order: int) -> str:
-        return stiff_remedy(order)
 
-
-def stiff_remedy(order: int) -> str:
-    """A sub-solver of this order for a stiff term, for a warning."""
-    if order > 4:
-        return "js.Field(f, 'rodas4', rtol=...) with a tight tolerance"
-    return f"subsolver='rodas{max(order, 3)}'"
+def _checked_tolerances(
+    rtol: float, atol: PyTree, stepping: Stepping
+) -> tuple[Numeric, list[Numeric] | None]:
+    """The tolerances as arrays in the state's precision, so that new ones compile nothing."""
+    dtype, states = real_dtype(stepping.y), 2 if stepping.paired else 1
+    if rtol < (least := 8 * float(np.finfo(dtype).eps)):
+        raise ValueError(
+            f"{stepping.label} has rtol={rtol:g}, which is below what {dtype} can resolve. Use at "
+            f"least {least:.1e}."
+        )
+    if atol is None:
+        return dtype.type(rtol), None
+    pairs = zip(for_each_array(atol, stepping.y), jax.tree.leaves(stepping.y), strict=True)
+    try:
+        arrays = [np.broadcast_to(np.asarray(x, dtype), like.shape) for x, like in pairs]
+    except ValueError as error:
+        raise ValueError(f"The atol of {stepping.label} does not fit its state: {error}") from None
+    return dtype.type(rtol), arrays * states
 
 
 class _OneStep(CellField):
@@ -73,17 +78,17 @@ class _OneStep(CellField):
     def advance(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
     ) -> Flowed:
-        t, h = times_for(y, t, h)
-        system, start, state_for = self.system(t, y, args, source, solves=True)
-        new = rosenbrock_step(self.method, system, t, h, start)
-        return state_for(new.y), status_unless(new.sound, Status.SUBSOLVER_FAILED)
+        cell = Cell(self, t, h, y, args, source, solves=True)
+        new = rosenbrock_step(self.method, cell.system, cell.t, cell.h, cell.start)
+        return cell.state(new.y), status_unless(new.sound, Status.SUBSOLVER_FAILED)
 
 
 class _OwnSteps(CellField, Remembering):
     """Adaptive steps. The memory is the length of the first step to try, or 0 if none is known."""
 
     method: Rosenbrock
-    goal: Goal
+    rtol: Numeric
+    atol: list[Numeric] | None  # For each array of the state.
     substeps: int
     nonnegative: bool
 
@@ -104,16 +109,18 @@ class _OwnSteps(CellField, Remembering):
         source: PyTree,
         memory: PyTree,
     ) -> Resumed:
-        t, h = times_for(y, t, h)
-        system, start, state_for = self.system(t, y, args, source, solves=True)
+        cell = Cell(self, t, h, y, args, source, solves=True)
+        t, h, length = cell.t, cell.h, frozen(abs(cell.h))
 
         def step(s: jax.Array, ds: jax.Array, y: Unknowns) -> Estimated:
             s, ds = s.astype(h.dtype), ds.astype(h.dtype)
-            return rosenbrock_step(self.method, system, t + s * h, ds * h, y)
+            return rosenbrock_step(self.method, cell.system, t + s * h, ds * h, y)
 
-        length, first = frozen(abs(h)), self.first_memory(y) if memory is None else memory
-        ds = jnp.where(first > 0, first / length, 1 / self.substeps)
+        goal = Goal(self.rtol, self.atol and cell.for_each_unknown(self.atol))
+        change = [h * x for x in cell.system.slope(t, cell.start)]
+        ds = jnp.minimum(first_step(frozen(cell.start), frozen(change), goal), 1 / self.substeps)
+        ds = ds if memory is None else jnp.where(memory > 0, memory / length, ds)
         rules = Rules(self.method.order, self.nonnegative and not is_complex(h))
-        end = adaptive_flow(step, start, ds, self.goal, rules)
+        end = adaptive_flow(step, cell.start, ds, goal, rules)
         status = status_unless(end.ok, Status.SUBSOLVER_FAILED)
-        return state_for(end.y), status, None if memory is None else frozen(end.ds) * length
+        return cell.state(end.y), status, None if memory is None else frozen(end.ds) * length

@@ -97,7 +97,7 @@ class _BoundPointwise(BoundWrapper, Remembering):
     ) -> Resumed:
         flow = functools.partial(self.operator.resume, t, h)
         y, statuses, memory = self._each_cell(flow, y, args, prepared, source, memory)
-        return y, None if statuses is None else statuses.max(), memory
+        return y, None if statuses is None else statuses.max(initial=0), memory
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self._each_cell(lambda y, args: self.operator.field(t, y, args), y, args)

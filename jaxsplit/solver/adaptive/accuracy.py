@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from ..._jax.derivatives import frozen
 from ..._jax.types import PyTree
-from ...jaxprs.structure import jaxpr_of, reads_first_input, transform_shapes
 from ...numerics.sizes import (
     TANGENT_SLACK,
     Sizes,
@@ -19,6 +18,7 @@ from ...numerics.sizes import (
     sizes_of,
 )
 from ..events.segments import Segments
+from ..schemes.lone_flows import shown_by_flows
 from ..schemes.scheme import LoneFlow, Scheme
 from ..times.tolerance import Tolerance
 from .survey import Flows, Survey, short_time, survey, tangent_sizes
@@ -42,15 +42,8 @@ class Accuracy:
     ) -> None:
         self.times, self.args, self.segments = frozen(times), args, segments
         self.rtol, self.atol = self.times.rtol, self.times.atol
-
-        def each_alone(t: jax.Array, h: jax.Array, y: PyTree) -> list[PyTree]:
-            return [flow(t, y) for flow in scheme.lone_flows(h, y, args)]
-
-        jaxpr = jaxpr_of(each_alone, times.t0, times.length, y0)
-        self.reads_time = reads_first_input(jaxpr)
+        self.reads_time, self.transforms = shown_by_flows(scheme, times.t0, y0, args)
         self.max_ds = self.times.timed_max_ds if self.reads_time else self.times.max_ds
-        shapes, count = transform_shapes(jaxpr), len(jax.tree.leaves(y0))
-        self.transforms = [set().union(*shapes[k::count]) for k in range(count)]
 
     def survey(self, scheme: Scheme, y0: PyTree) -> Survey:
         """The time scales and sizes that the solve should expect."""

@@ -14,6 +14,7 @@ from ..._status import Flowed, Status, StatusCode, status_unless, worst
 from ...numerics.nonnegative import clipped, is_nonnegative
 from ..adjoints.passes import ValuePass
 from ..plan import Plan
+from ..schemes.lone_flows import shown_by_flows
 from ..schemes.scheme import Scheme, Step, checked_step
 from ..times.span import latest_start
 from .state import ZERO, DerivativeCalls, Point, Saved, State
@@ -42,6 +43,10 @@ class Controller(abc.ABC):
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.args, self.saves = plan, plan.args.value, plan.layout.stops.saves
+        if plan.options.nonnegative:
+            self.transforms = shown_by_flows(
+                plan.scheme, plan.times.t0, plan.y0, self.args
+            ).transforms
 
     @abc.abstractmethod
     def start(self) -> State: ...
@@ -85,7 +90,9 @@ class Controller(abc.ABC):
         """The result of a step, failed if it is negative where the solve forbids that."""
         if not self.plan.options.nonnegative:
             return y, status
-        return clipped(y), worst(status, status_unless(is_nonnegative(y), Status.NEGATIVE))
+        return clipped(y), worst(
+            status, status_unless(is_nonnegative(y, self.transforms), Status.NEGATIVE)
+        )
 
     def next_status(self, status: Numeric, of_flows: StatusCode, y: PyTree) -> jax.Array:
         """The status of a solve after a step gave `y`. The first failure stands."""
@@ -141,7 +148,7 @@ class Stepper(Controller):
         y0, times = self.plan.y0, self.plan.times
         valid = all_finite(y0)
         if self.plan.options.nonnegative:
-            valid &= is_nonnegative(y0)
+            valid &= is_nonnegative(y0, self.transforms)
         if self.jumps is not None:
             valid &= self.jumps.valid
         if self.plan.key is not None:

@@ -7,9 +7,10 @@ import numpy as np
 from jax.tree_util import KeyPath
 
 from ..._checks import broadcasts
-from ..._jax.trees import real_dtype, up_to
+from ..._jax.trees import real_dtype
 from ..._jax.types import Numeric, PyTree, Shaped
 from ..._status import Status
+from ...numerics.sizes import for_each_array
 from ..call import Call
 from .grid import MOST_STEPS
 from .span import Span, namespace, real_numbers, require
@@ -96,17 +97,8 @@ def _most_trials(max_steps: int, save_times: Numeric) -> int:
 
 
 def _for_each_leaf(atol: PyTree, y0: PyTree) -> list[Numeric]:
-    """`atol` for each array of the state. One number or array may stand for a whole subtree."""
-    try:
-        given = up_to(y0, atol)
-    except ValueError:
-        try:
-            given = jax.tree.leaves(jax.tree.broadcast(atol, y0))
-        except ValueError:
-            raise ValueError(
-                f"atol must be a number, an array or a pytree like y0, {jax.tree.structure(y0)}, "
-                f"but it has {jax.tree.structure(atol)}."
-            ) from None
+    """The checked `atol` for each array of the state, with as many axes."""
+    given = for_each_array(atol, y0)
 
     def leaf(value: Numeric, path: KeyPath, like: Shaped) -> Numeric:
         name = f"atol{jax.tree_util.keystr(path)}"

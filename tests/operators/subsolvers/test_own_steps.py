@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxsplit as js
-from tests.support import central_difference, gap
+from tests.support import central_difference, gap, squared
 
 pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
 
@@ -33,7 +33,7 @@ def test_robertson_from_zeros_in_one_flow(name, dtype, rtol, tuning):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("unit", [1e-12, 1.0])
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
 @pytest.mark.parametrize("count", [2, 20, 100])
 def test_a_tiny_species_meets_the_tolerance_however_many_there_are(count, unit):
     rates, y0 = np.r_[10.0, np.full(count - 1, -0.1)], unit * np.r_[1e-12, np.ones(count - 1)]
@@ -82,16 +82,16 @@ def wrapped(cell):
 def test_each_flow_starts_from_the_step_size_of_the_one_before(case, tuning):
     times = []
 
-    def rotation(t, y, args):
-        jax.debug.callback(lambda t: times.append(float(t)), t)
-        return 100 * jnp.stack([y[1], -y[0]])
+    def forced(t, y, args):  # At rest at the start of each flow, so that a first trial is long.
+        jax.debug.callback(lambda t: times.append(float(t)), t, ordered=True)
+        return 100 * jnp.sin(80 * np.pi * t) * y
 
-    operators, keywords = wrapped(adaptive(rotation, 1e-3))[case]
-    js.solve(operators, (0, 0.4), np.ones((2, 1)), steps=4, **keywords).y.block_until_ready()
+    operators, keywords = wrapped(adaptive(forced, 1e-4))[case]
+    js.solve(operators, (0, 0.4), np.ones((1, 1)), steps=4, **keywords).y.block_until_ready()
     jax.effects_barrier()
     # A trial of a whole flow would call the field at times that lie far apart.
     later = np.diff(times[np.argmax(np.array(times) > 0.11) :])
-    assert len(later) > 100 and later.max() < 0.02 < np.diff(times).max()
+    assert len(later) > 100 and later.max() < 0.01 < np.diff(times).max()
 
 
 @pytest.mark.sampled
@@ -138,6 +138,47 @@ def test_a_second_derivative():
     assert jax.hessian(end)(1.0) == pytest.approx(expected, rel=1e-6)
 
 
-def test_a_tolerance_below_rounding_is_refused():
-    with pytest.raises(ValueError, match="rtol=1e-10.*float32"):
-        js.solve([adaptive(robertson, 1e-10)], (0, 1), np.ones(3, np.float32), steps=1)
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [({"rtol": 1e-10}, "rtol=1e-10.*float32"), ({"atol": np.ones(2)}, "atol of operator 1.*fit")],
+)
+def test_a_tolerance_that_does_not_suit_the_state_is_refused(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        js.solve([adaptive(robertson, **keywords)], (0, 1), np.ones(3, np.float32), steps=1)
+
+
+def test_a_fast_rotation_is_not_stepped_over():
+    turning = adaptive(lambda t, y, args: 2e4 * jnp.stack([y[1], -y[0]]), 1e-3)
+    sol = js.solve([turning], (0, 1), np.eye(2)[0], steps=1, throw=False)
+    assert sol.status == js.Status.SUBSOLVER_FAILED  # It needs over 32768 steps.
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("atol", [None, 1.0, [1e10, 1.0]])
+def test_a_radical_beside_air_in_single_precision(atol):
+    loss = adaptive(lambda t, y, args: jnp.stack([0 * y[0], -3e-6 * y[1] ** 2]), 1e-5, atol=atol)
+    y = js.solve([loss], (0, 1), np.array([2.5e19, 1e6], np.float32), steps=1).y
+    assert y[1] == pytest.approx(2.5e5, rel=1e-4)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("method", ["strang", "clt2"])
+def test_each_entry_may_have_its_own_atol(method):
+    def term(t, y, args):
+        return {"loose": None, "u": 10j * abs(y["u"]) ** 2 * y["u"]}
+
+    def error(atol):
+        terms = [adaptive(term, 1e-9, atol={"loose": 1.0, "u": atol}), js.Diagonal(0.0)]
+        y = js.solve(terms, (0, 1), {"loose": 1.0, "u": 1 + 0j}, method=method, steps=50).y
+        return abs(y["u"] - np.exp(10j))
+
+    assert error(1e-9) < 1e-6 < error(1.0)
+
+
+@pytest.mark.exhaustive
+def test_the_gradient_of_a_large_species_at_rest_and_through_a_reverse_rule():
+    def end(p):
+        term = adaptive(lambda t, y, p: jnp.stack([-p[0] * squared(y[0]), p[1] * jnp.cos(40 * t)]))
+        return js.solve([term], (0, 1), np.array([1, 1e6]), args=p, steps=1).y.sum()
+
+    np.testing.assert_allclose(jax.grad(end)(np.eye(2)[0]), [-0.25, np.sin(40) / 40], 1e-4)

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 import jaxsplit as js
 from jaxsplit.numerics.stiff import system
 from jaxsplit.staging import cache
-from tests.support import central_difference, gap, order_of, truth
+from tests.support import central_difference, gap, order_of, squared, truth
 
 pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
 Y0 = np.array([1.0, 0.5])
@@ -25,6 +25,7 @@ def form(request, monkeypatch):
     if request.param == "vector":
         monkeypatch.setattr(system, "_MOST_SCALARS", 0)
     monkeypatch.setattr(cache, "_programs", collections.OrderedDict())
+    return request.param
 
 
 def driven(t, y, args=None, xp=jnp):
@@ -123,13 +124,44 @@ def test_a_zero_or_tiny_pivot_is_right_or_loud(matrix, off, form):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("name", ["rodas4", "rush-larsen"])
-def test_a_term_with_only_a_reverse_rule_and_an_infinite_slope(name, form):
-    root = jax.custom_vjp(jnp.sqrt)
-    root.defvjp(lambda x: (jnp.sqrt(x), x), lambda x, g: (g / 2 / jnp.sqrt(x),))
-    term = js.Field(lambda t, y, args: -jnp.stack([root(y[0]), root(y[1])]), name)
-    assert (
-        gap(js.solve([term], (0, 1), np.array([1.0, 0]), steps=200).y, np.array([0.25, 0])) < 1e-5
+def test_the_jacobian_passes_a_reverse_rule_and_a_stopped_gradient(name, form):
+    def end(f):
+        return js.solve([js.Field(lambda t, y, args: -t * f(y), name)], (0, 1), Y0, steps=4).y
+
+    assert gap(end(lambda y: jax.lax.stop_gradient(y) * squared(y)), end(lambda y: y**3)) < 1e-15
+
+
+def test_an_infinite_derivative_loses_no_mass_or_is_loud(form):
+    def term(t, y, args):
+        root, back = 1e-3 * jnp.sqrt(abs(y[0])), 10 * y[0] - y[2]
+        return jnp.stack([-root - back, root, back])
+
+    sol = js.solve([js.Field(term, "rodas4")], (0, 1), np.eye(3)[2], steps=10, throw=False)
+    assert abs(sol.y.sum() - 1) < 1e-14 if form == "scalars" else not sol.ok
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("keywords", [{}, {"rtol": 1e-3}])
+def test_an_ignition_is_followed_or_loud_but_a_stable_system_is_not_held_up(keywords, form):
+    def solve(term, y0):
+        seeding = js.Exact(lambda t, h, y, args: y + 1e-6 * (t.real > 0.4) * np.eye(2)[1])
+        terms = [seeding, js.Field(term, "rodas4", **keywords)]
+        return js.solve(terms, (0, 1), y0, method="lie", steps=2, jumps=[], throw=False)
+
+    sol = solve(lambda t, y, args: 1e5 * y[0] * y[1] * np.array([-1, 1]), np.eye(2)[0])
+    assert gap(sol.y, np.eye(2)[1]) < 1e-5 if keywords else (sol.status, sol.t) == (2, 0.5)
+    gear = np.array([[1e6 - 2, 2e6 - 2], [1 - 1e6, 1 - 2e6]])  # Its rates are -1 and -1e6.
+    assert gap(solve(lambda t, y, args: gear @ y, np.eye(2)[0]).y, np.exp(-1) * np.r_[2, -1]) < 1e-3
+
+
+def test_empty_arrays():
+    term = js.Pointwise(
+        js.Field(lambda t, y, args: jax.tree.map(jnp.negative, y), "rodas4", rtol=1e-8)
     )
+    for cells in 0, 2:
+        y0 = np.ones((2, cells)), np.ones((0, cells))
+        y, empty = js.solve([term], (0, 1), y0, steps=1).y
+        assert np.allclose(y, np.exp(-1)) and (y.shape, empty.shape) == ((2, cells), (0, cells))
 
 
 @pytest.mark.sampled
