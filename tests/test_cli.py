@@ -63,6 +63,7 @@ def test_choose(own, capsys):
     assert "error must be positive" in capsys.readouterr().err
 
 
+@pytest.mark.exhaustive
 def test_a_users_file_in_single_precision(own, tmp_path):
     flags = [
         "--methods",
@@ -96,6 +97,7 @@ def test_the_precision_that_is_named_is_used(tmp_path, capsys, y0, flags, precis
     assert (float(rows(tmp_path / "problem.csv")[0]["error"]) < 1e-9) == (precision == "double")
 
 
+@pytest.mark.exhaustive
 def test_finished_rows_survive_ctrl_c(own, tmp_path):
     flags = ["--methods", "strang", "--steps", "8", *["5000000"] * 200, "--output", tmp_path]
     with subprocess.Popen(

@@ -78,6 +78,7 @@ def test_turbulence():
     assert gap(w[0], w[2]) > 1
 
 
+@pytest.mark.exhaustive
 def test_learned():
     u, reaction = learned.main(32, 150)
     assert gap(reaction, u - u**3) < 0.05

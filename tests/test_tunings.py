@@ -177,7 +177,7 @@ def test_adaptive_steps(name, method):
     assert gap((gpu.y, gpu.ys), (cpu.y, cpu.ys)) < 1e-10
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("max_steps", [15, 16, 17])
 def test_running_out_of_adaptive_steps(max_steps):
     def end(a, tune_for):

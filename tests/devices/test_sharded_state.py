@@ -109,7 +109,7 @@ def test_a_solve_and_its_gradient_gather_nothing(name, method, mesh, kind):
     assert not collectives(four, "all-gather")
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "method", "mesh", "kind"),
     [
@@ -125,7 +125,7 @@ def test_so_do_the_exponential_methods(name, method, mesh, kind):
     test_a_solve_and_its_gradient_gather_nothing(name, method, mesh, kind)
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("mesh", MESHES)
 @pytest.mark.parametrize("method", ["etdrk4", "exponential-adams-4"])
 def test_modes_and_their_history_are_sharded(method, mesh):
@@ -196,7 +196,7 @@ def test_each_device_needs_about_a_quarter_of_the_memory(dtype, method, mesh):
     assert four.output_size_in_bytes == one.output_size_in_bytes / 4
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -259,6 +259,7 @@ def test_a_sweep_cannot_share_both_the_batch_and_the_state():
         js.sweep(given, steps=[1, 2], mesh=given.y0.sharding.mesh)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["strang", "clt2"])
 def test_operators_may_close_over_a_sharded_array(method):
     def end(y0, potential):
@@ -367,7 +368,7 @@ def test_stiff_cells_stay_where_they_are(mesh, keywords):
     assert gap(solve(y0), solve(own.y0)) < 1e-14
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("keywords", [{}, {"rtol": 1e-9}])
 def test_stiff_cells_and_their_gradient_under_shard_map(keywords):
     def term(t, y, a):

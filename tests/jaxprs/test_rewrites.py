@@ -86,6 +86,7 @@ def test_a_product_that_was_traced_earlier_is_taken_in_full():
     assert products and all("HIGHEST" in x for x in products)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("control", [{"steps": 3}, {"rtol": 1e-3, "max_steps": 16}])
 def test_a_solve_for_a_gpu_scatters_by_parts_everywhere(control):
     def zeroed(t, y, args):

@@ -9,6 +9,7 @@ def test_rediscovers_clt2():
     np.testing.assert_allclose(found.table, js.get_method("clt2", 5).table, atol=1e-14)
 
 
+@pytest.mark.exhaustive
 def test_finds_order_4_in_eight_positive_sweeps():
     found = js.design_method(4, 8, positive=True, minimize="phase", starts=24)
     assert found.order == 4 and found.min_real_part > 0 and found.table.shape == (8, 3)

@@ -62,7 +62,7 @@ def short(t, y):
         ({"tune_for": "tpu"}, "Unknown tune_for 'tpu'"),
         ({"tune_for": True}, "tune_for must be 'cpu', 'gpu' or None"),
         ({"subsolver": "rk9"}, "Unknown subsolver"),
-        ({"subsolver": "bdf"}, r"Diffrax's solvers: diffrax.Kvaerno5\(\) for a stiff term"),
+        ({"subsolver": "bdf"}, "For a stiff term use 'rodas4'.*Diffrax's solvers"),
     ],
 )
 def test_a_wrong_call_raises_at_once(changes, message):

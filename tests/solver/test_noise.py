@@ -115,7 +115,7 @@ def test_members_of_a_sweep_have_their_own_streams():
     assert by_keys[2] == pytest.approx(float(problem.solve(steps=3, key=keys[2]).y), abs=1e-14)
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("more", [{}, {"stop_when": lambda t, y, args: t + y["q"][0] ** 2 - 2}])
 def test_pathwise_gradients(more):
     def loss(x, saves):

@@ -69,7 +69,7 @@ def test_whole_numbers_and_text_in_args_are_static():
     assert gap(y, np.exp(-2)) < 1e-6
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 def test_a_problem_passes_through_jit_without_a_transfer_or_a_leak():
     problem = jax.device_put(dataclasses.replace(js.problems.adr_exact(9), t_span=(0.0, 0.01)))
     run = jax.jit(lambda problem: problem.solve(dt=0.003, save_at=[0.005]))

@@ -51,7 +51,7 @@ def test_a_true_kink_does_as_well_as_a_real_method_of_that_order():
         assert gap(lifted, exact) < 2 * gap(real, exact)
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["clt2", "cstrang3"])
 def test_a_gradient_from_a_state_of_0(method):
     def slope(y0, steps):

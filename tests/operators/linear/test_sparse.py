@@ -182,7 +182,7 @@ def test_derivatives_by_the_entries_also_at_rest(mode, tuning):
     assert gap(both(0 * matrix.data, y0)[0].sum(0), y0[matrix.indices[:, 1]]) < 1e-13
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 def test_derivatives_through_a_concrete_matrix(tuning):
     matrix, weights = MATRICES["diffusion"] * 60, np.sin(3 * X)  # It takes several substeps.
 
@@ -198,6 +198,7 @@ def test_derivatives_through_a_concrete_matrix(tuning):
     assert by_time(1.0, 0.0) == pytest.approx(weights @ matrix @ weights, rel=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_lanes_and_shards_with_their_own_stiffness():
     second = BCOO.from_scipy_sparse(SECOND)
 

@@ -188,7 +188,7 @@ def test_a_hamiltonian_that_changes_keeps_the_norm(method):
     assert np.linalg.norm(y) == pytest.approx(np.linalg.norm(Y0), rel=1e-12)
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["symbol", "sparse"])
 def test_precisions_lanes_derivatives_and_adaptive_steps(kind):
     def like(x, y):

@@ -65,6 +65,7 @@ def test_a_derivative_that_a_sub_solver_cannot_reach_is_not_finite():
     assert not np.isfinite(slope(np.zeros(2), 1e3)).any()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.standard_promotion
 def test_the_derivative_of_a_stiff_sub_solver_passes_its_failed_trials():
     def exchange(t, y, args):

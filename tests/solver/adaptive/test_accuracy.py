@@ -301,6 +301,7 @@ def test_a_derivative_by_a_tiny_parameter_does_not_hide_the_others():
     assert slopes[0] == pytest.approx(np.cos(20), abs=1e-6)
 
 
+@pytest.mark.exhaustive
 @once
 def test_a_derivative_adds_no_steps_where_it_is_zero_or_within_atol():
     ring = 144 * (np.roll(np.eye(12), 1, 0) + np.roll(np.eye(12), -1, 0) - 2 * np.eye(12))

@@ -95,7 +95,7 @@ def test_arrays_held_by_a_module():
     assert found == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "build",
     [
@@ -134,6 +134,7 @@ def test_checkpointing_does_not_change_the_gradient(levels):
 
 
 # The memory of the GPU tuning is that on a GPU, which test_gpu_counts.py holds to the same bounds.
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("tuning", ["cpu"], indirect=True)
 def test_memory_is_bounded(tuning):
     problem = js.problems.adr()

@@ -214,6 +214,7 @@ def test_the_derivative_by_a_jumps_time(control):
     assert gap(values, np.exp(np.minimum(times, 1) - 1) - np.exp(-1)) < 1e-7
 
 
+@pytest.mark.exhaustive
 @ONCE
 def test_equal_pieces_have_their_own_derivatives():
     def end(edges):
@@ -234,7 +235,7 @@ def test_equal_pieces_have_their_own_derivatives():
     assert gap(jax.jit(lambda x: jax.jvp(end, (x,), (change,))[1])(edges), expected) < 1e-6
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("jumps", [[0.5], lambda args: args["T"]], ids=["numbers", "function"])
 @ONCE
 def test_a_fit_moves_the_jump(jumps):

@@ -54,7 +54,7 @@ def test_a_complex_sum_is_projected_after_the_sum():
     assert found == pytest.approx(method.real_order, abs=0.2)
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 def test_nested_and_swept():
     inner = js.Split([js.Linear(B), js.Linear(C)], "extrapolated-4")
     problem = js.Problem([js.Linear(A), inner], (0, 2), Y0)

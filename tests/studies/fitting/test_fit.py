@@ -21,6 +21,7 @@ def test_recovers_the_adr_parameters():
     assert result.converged and result.args == pytest.approx(problem.args, rel=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_gaps_progress_and_one_compilation(compilations, capsys):
     data = np.where(np.arange(7) % 2, np.nan, DATA)
     result = js.fit(RICCATI, TIMES, data, **(QUIET | {"progress": True}))
@@ -101,6 +102,7 @@ def test_the_entries_of_an_array_may_have_their_own_units(unit, start):
     assert result.converged and gap(result.args["p"] / np.array([1, unit]), np.array([2, 3])) < 1e-3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.quick_compile
 def test_a_standstill_is_not_convergence():
     result = decay_fit(1.0, optimizer=optax.sgd(1e-14))
@@ -113,6 +115,7 @@ def test_a_standstill_is_not_convergence():
     assert not result.converged and "better start" in result.message
 
 
+@pytest.mark.exhaustive
 @pytest.mark.quick_compile
 def test_noise_and_an_unused_parameter_do_not_prevent_convergence():
     data = DATA + 0.01 * np.random.default_rng(0).normal(size=7)

@@ -168,7 +168,7 @@ def test_a_tolerance(method):
         assert gap(sol.ys, exact([0.77, 2.0])) < rtol and sol.steps < 250
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("method", "keywords", "tuning"),
     [
@@ -215,7 +215,7 @@ def test_a_blow_up_keeps_earlier_saves_and_names_the_cause(method):
     assert gap(sol.ys[0], 2) < 1e-7 and np.isnan(sol.ys[1]) and 0.99 < sol.t < 1.05
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @KINDS
 def test_a_sweep(method):
     sols = js.sweep(PROBLEM, method=method, steps=[3, 20], args=np.array([1.0, 0.5]), save_at=[0.3])
