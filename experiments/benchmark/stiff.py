@@ -31,10 +31,10 @@ SLAB_KEYWORDS: dict[str, Any] = {"jumps": [2.0], "save_at": np.arange(0.0, 41.0,
 def with_cells(problem: js.Problem, subsolver: object, **keywords: Any) -> js.Problem:
     """`problem`, with another sub-solver for its `Pointwise` term."""
 
-    def changed(term: js.Operator) -> js.Operator:
+    def changed(term: Any) -> Any:
         if not isinstance(term, js.Pointwise):
             return term
-        field = js.Field(term.operator.field, subsolver, **keywords)
+        field = js.Field(term.operator.f, subsolver, **keywords)
         return js.Pointwise(field, term.ndim, cell_args=term.cell_args)
 
     return dataclasses.replace(problem, operators=list(map(changed, problem.operators)))
@@ -42,12 +42,14 @@ def with_cells(problem: js.Problem, subsolver: object, **keywords: Any) -> js.Pr
 
 def by_tolerance(problem: js.Problem, subsolver: object, steps: int, unit: float) -> Solver:
     """Strang steps, whose cells have the rtol that is the setting, and `unit` times it as atol."""
+    solve = jax.jit(lambda problem: problem.solve(steps=steps).y)
 
-    @functools.cache
     def at(rtol: float) -> Callable[[], Any]:
-        call = solver(with_cells(problem, subsolver, rtol=rtol, atol=unit * rtol))(steps)
-        call()  # Each tolerance is a program of its own, whose compiling is not to be timed.
-        return call
+        # As arrays the tolerances are data, so one program serves them all.
+        tolerances = {"rtol": np.float64(rtol), "atol": np.float64(unit * rtol)}
+        return functools.partial(
+            solve, jax.device_put(with_cells(problem, subsolver, **tolerances))
+        )
 
     return at
 
@@ -57,7 +59,7 @@ def worst_species(exact: Any) -> Judge:
     return lambda y: float((abs(np.reshape(y, exact.shape) - exact).max(1) / exact.max(1)).max())
 
 
-def brusselator() -> Case:
+def brusselator(error: float) -> Case:
     """The reaction by itself in 20 flows, as nothing else would show in the time."""
     whole = js.problems.brusselator(4096)
     problem = dataclasses.replace(whole, operators=whole.operators[2:])
@@ -66,7 +68,7 @@ def brusselator() -> Case:
         Entrant("jaxsplit", "rodas4", by_tolerance(problem, "rodas4", 20, 1e-3), TOLERANCES),
         Entrant(KVAERNO, "", by_tolerance(problem, diffrax.Kvaerno5(), 20, 1e-3), TOLERANCES),
     ]
-    return Case("Brusselator", 1e-8, worst_species(exact), entrants, {KVAERNO: 50})
+    return Case("Brusselator", error, worst_species(exact), entrants, {KVAERNO: 50})
 
 
 def bdf(problem: js.Problem, unit: float) -> Solver:
@@ -160,9 +162,10 @@ def run(folder: pathlib.Path) -> Iterator[Row]:
     yield from first_calls()
     yield from tenfold("pollu", (512, 5120))
     yield from tenfold("niederer", (41, 91), t_span=(0, 1), jumps=[2.0])
-    for case in brusselator, pollu, slab:
+    loose, tight = (functools.partial(brusselator, error) for error in (1e-8, 1e-9))
+    for k, case in enumerate([loose, tight, pollu, slab]):
         figure, (ax,) = panels(1)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The sub-solver .* has order 1")
             yield from contest(case(), ax)
-        save(figure, folder / f"race-{case.__name__}.png")
+        save(figure, folder / f"race-stiff-{k}.png")

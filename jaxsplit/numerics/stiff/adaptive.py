@@ -37,11 +37,6 @@ class Goal(NamedTuple):
     atol: Unknowns | None  # By default, rtol / 1000 of the size of each unknown.
 
 
-class Rules(NamedTuple):
-    order: int  # Of a step. Its estimate of the error is that of one order less.
-    nonnegative: bool
-
-
 class Crossed(NamedTuple):
     """The outcome of a flow."""
 
@@ -85,17 +80,17 @@ def first_step(y: Unknowns, change: Unknowns, goal: Goal) -> jax.Array:
     return 1 / jnp.minimum(speed, 1 / NEGLIGIBLE**0.5)
 
 
-def adaptive_flow(step: Step, y: Unknowns, ds: jax.Array, goal: Goal, rules: Rules) -> Crossed:
+def adaptive_flow(step: Step, y: Unknowns, ds: jax.Array, goal: Goal, nonnegative: bool) -> Crossed:
     """`y` advanced from s = 0 to 1, with a first trial of `ds`.
 
     A derivative is that of the accepted steps, which are then short enough for it too.
     """
-    value, derivative = (functools.partial(x, rules) for x in (_for_value, _for_derivative))
+    value, derivative = (functools.partial(x, nonnegative) for x in (_for_value, _for_derivative))
     return differentiated_as(value, derivative)(hoisted(step, ds, ds, y), y, ds, goal)
 
 
-def _for_value(rules: Rules, step: Step, y: Unknowns, ds: jax.Array, goal: Goal) -> Crossed:
-    judge = _Judge(y, goal, rules)
+def _for_value(nonnegative: bool, step: Step, y: Unknowns, ds: jax.Array, goal: Goal) -> Crossed:
+    judge = _Judge(y, goal, nonnegative)
 
     def trial(walk: _Walk) -> _Walk:
         new = step(walk.s, walk.end - walk.s, walk.y)
@@ -107,17 +102,16 @@ def _for_value(rules: Rules, step: Step, y: Unknowns, ds: jax.Array, goal: Goal)
 
 def _start(step: Step, y: Unknowns, ds: jax.Array) -> _Walk:
     is_finite = functools.reduce(jnp.logical_and, (jnp.isfinite(x).all() for x in y))
-    ds = jnp.where(is_finite, ds, 0)
-    return vary_like(
-        _Walk(jnp.zeros_like(ds), ds, y, list(map(abs, y)), ds, jnp.int32(0)), (step, y, ds)
-    )
+    # Under `vmap` all of these have lanes from the start, which spares JAX tracing the loop again.
+    s, ds = jnp.where(is_finite, 0, jnp.zeros_like(ds)), jnp.where(is_finite, ds, 0)
+    return vary_like(_Walk(s, ds, y, list(map(abs, y)), ds, s.astype(np.int32)), (step, y, ds))
 
 
 class _Judge:
     """Accepts or rejects the trials of a flow from `start`, and chooses their lengths."""
 
-    def __init__(self, start: Unknowns, goal: Goal, rules: Rules) -> None:
-        self.goal, self.rules, sizes = goal, rules, list(map(abs, start))
+    def __init__(self, start: Unknowns, goal: Goal, nonnegative: bool) -> None:
+        self.goal, self.nonnegative, sizes = goal, nonnegative, list(map(abs, start))
         # This bounds the work on the far tails of a plume.
         self.negligible = NEGLIGIBLE * largest(sizes) + float(jnp.finfo(sizes[0].dtype).tiny)
         sizes = completed([jnp.where(x > self.negligible, x, 0) for x in sizes])
@@ -131,16 +125,17 @@ class _Judge:
             allowed = least + rtol * jnp.maximum(abs(old), abs(end)) + self.negligible
             shares.append(abs(error) / allowed)
             sound &= jnp.isfinite(end).all()
-            if self.rules.nonnegative:
+            if self.nonnegative:
                 sound &= ((old < 0) | (end >= -rounding_of(size) - self.negligible)).all()
         return jnp.where(sound, largest(shares), jnp.inf)
 
     def after(self, walk: _Walk, new: Unknowns, ratio: jax.Array) -> _Walk:
         """The walk after a trial. A cell that does not go on stays as it is."""
-        # Only the logarithm is read, which XLA stores. It would compute a ratio for each reader.
-        excess, goes_on = jnp.log(ratio), walk.goes_on
-        passed = goes_on & (excess <= 0)
-        factor = jnp.minimum(_SAFETY * jnp.exp(-excess / self.rules.order), _MOST_FACTOR)
+        # The estimate grows at most as ds^4. Only this root is read, because XLA stores a root, but
+        # would compute the ratio again for each reader.
+        excess, goes_on = jnp.sqrt(jnp.sqrt(ratio)), walk.goes_on
+        passed = goes_on & (excess <= 1)
+        factor = jnp.minimum(_SAFETY / excess, _MOST_FACTOR)
         ds = (walk.end - walk.s) * jnp.where(factor > _LEAST_FACTOR, factor, _LEAST_FACTOR)
         # A flow that is over in one step may be a sliver, which says little of the next one.
         opening = jnp.where(walk.end == 1, jnp.maximum(ds, walk.ds), ds)
@@ -155,7 +150,7 @@ class _Judge:
 
     def kept(self, old: Unknowns, new: Unknowns) -> Unknowns:
         """The result of an accepted step, without what rounding has made negative."""
-        if not self.rules.nonnegative:
+        if not self.nonnegative:
             return new
         return [jnp.where(a < 0, b, clipped(b)) for a, b in zip(old, new, strict=True)]
 
@@ -171,7 +166,7 @@ class _Judge:
 
 
 def _for_derivative(
-    rules: Rules, moving: PyTree, step: Step, y: Unknowns, ds: jax.Array, goal: Goal
+    nonnegative: bool, moving: PyTree, step: Step, y: Unknowns, ds: jax.Array, goal: Goal
 ) -> Crossed:
     """The flow in a loop of bounded length, which reverse mode needs.
 
@@ -179,7 +174,7 @@ def _for_derivative(
     trial is never differentiated, and a pass that recomputes the walk makes the same decisions.
     """
     still, start, ds, goal = frozen((step, y, ds, goal))
-    judge = _Judge(start, goal, rules)
+    judge = _Judge(start, goal, nonnegative)
     trial = functools.partial(_varied_trial, still, generic_direction(still, moving[0]), judge)
     retaken = checkpointed(lambda s, end, y: judge.kept(y, step(s, end - s, y).y))
 

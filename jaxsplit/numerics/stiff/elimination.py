@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
-from scipy.sparse.csgraph import connected_components
 
 from ..._jax.derivatives import frozen
 from ..._jax.trees import is_complex
@@ -92,6 +91,8 @@ def sparse_factors(pivots: list[Pivot], scaled: Mapping[Place, jax.Array]) -> Fa
 
 def _blocks(size: int, pattern: Collection[Place]) -> list[np.ndarray]:
     """The groups of unknowns that all affect each other. Each has a determinant of its own."""
+    from scipy.sparse.csgraph import connected_components  # It is slow to import.
+
     count, labels = connected_components(_as_matrix(size, pattern), connection="strong")
     return [np.flatnonzero(labels == k) for k in range(count)]
 

@@ -11,9 +11,10 @@ import numpy as np
 from ..._jax.derivatives import frozen
 from ..._jax.trees import is_complex, real_dtype
 from ..._jax.types import Numeric, PyTree, StateFunction
+from ..._jax.unstable import is_traced
 from ..._status import Flowed, Status, status_unless
 from ...numerics.sizes import for_each_array
-from ...numerics.stiff.adaptive import Goal, Rules, adaptive_flow, first_step
+from ...numerics.stiff.adaptive import Goal, adaptive_flow, first_step
 from ...numerics.stiff.elimination import Unknowns
 from ...numerics.stiff.rosenbrock import Estimated, Rosenbrock, rosenbrock_step
 from ..bound import Bound, Remembering, Resumed, with_substeps
@@ -53,19 +54,20 @@ def _checked_tolerances(
 ) -> tuple[Numeric, list[Numeric] | None]:
     """The tolerances as arrays in the state's precision, so that new ones compile nothing."""
     dtype, states = real_dtype(stepping.y), 2 if stepping.paired else 1
-    if rtol < (least := 8 * float(np.finfo(dtype).eps)):
+    xp, least = jnp if is_traced((rtol, atol)) else np, 8 * float(np.finfo(dtype).eps)
+    if not is_traced(rtol) and rtol < least:
         raise ValueError(
             f"{stepping.label} has rtol={rtol:g}, which is below what {dtype} can resolve. Use at "
             f"least {least:.1e}."
         )
     if atol is None:
-        return dtype.type(rtol), None
+        return xp.asarray(rtol, dtype), None
     pairs = zip(for_each_array(atol, stepping.y), jax.tree.leaves(stepping.y), strict=True)
     try:
-        arrays = [np.broadcast_to(np.asarray(x, dtype), like.shape) for x, like in pairs]
+        arrays = [xp.broadcast_to(xp.asarray(x, dtype), like.shape) for x, like in pairs]
     except ValueError as error:
         raise ValueError(f"The atol of {stepping.label} does not fit its state: {error}") from None
-    return dtype.type(rtol), arrays * states
+    return xp.asarray(rtol, dtype), arrays * states
 
 
 class _OneStep(CellField):
@@ -120,7 +122,6 @@ class _OwnSteps(CellField, Remembering):
         change = [h * x for x in cell.system.slope(t, cell.start)]
         ds = jnp.minimum(first_step(frozen(cell.start), frozen(change), goal), 1 / self.substeps)
         ds = ds if memory is None else jnp.where(memory > 0, memory / length, ds)
-        rules = Rules(self.method.order, self.nonnegative and not is_complex(h))
-        end = adaptive_flow(step, cell.start, ds, goal, rules)
+        end = adaptive_flow(step, cell.start, ds, goal, self.nonnegative and not is_complex(h))
         status = status_unless(end.ok, Status.SUBSOLVER_FAILED)
         return cell.state(end.y), status, None if memory is None else frozen(end.ds) * length

@@ -182,3 +182,9 @@ def test_the_gradient_of_a_large_species_at_rest_and_through_a_reverse_rule():
         return js.solve([term], (0, 1), np.array([1, 1e6]), args=p, steps=1).y.sum()
 
     np.testing.assert_allclose(jax.grad(end)(np.eye(2)[0]), [-0.25, np.sin(40) / 40], 1e-4)
+
+
+def test_tolerances_that_are_arrays_pass_through_jit():
+    term = adaptive(lambda t, y, args: -y, np.float64(1e-9), atol=np.array([1e-12, 1.0]))
+    y = jax.jit(lambda problem: problem.solve(steps=1).y)(js.Problem([term], (0, 1), np.ones(2)))
+    assert gap(y, np.exp(-1)) < 1e-9
