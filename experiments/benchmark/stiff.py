@@ -32,7 +32,7 @@ def with_cells(problem: js.Problem, subsolver: object, **keywords: Any) -> js.Pr
     """`problem`, with another sub-solver for its `Pointwise` term."""
 
     def changed(term: Any) -> Any:
-        if not isinstance(term, js.Pointwise):
+        if not hasattr(term, "cell_args"):
             return term
         field = js.Field(term.operator.f, subsolver, **keywords)
         return js.Pointwise(field, term.ndim, cell_args=term.cell_args)
@@ -162,8 +162,13 @@ def run(folder: pathlib.Path) -> Iterator[Row]:
     yield from first_calls()
     yield from tenfold("pollu", (512, 5120))
     yield from tenfold("niederer", (41, 91), t_span=(0, 1), jumps=[2.0])
-    loose, tight = (functools.partial(brusselator, error) for error in (1e-8, 1e-9))
-    for k, case in enumerate([loose, tight, pollu, slab]):
+    cases: list[Callable[[], Case]] = [
+        lambda: brusselator(1e-8),
+        lambda: brusselator(1e-9),
+        pollu,
+        slab,
+    ]
+    for k, case in enumerate(cases):
         figure, (ax,) = panels(1)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The sub-solver .* has order 1")

@@ -92,6 +92,7 @@ class Partials:
         def of_source(x: jax.Array) -> list[jax.Array]:
             return run_equations(between, held | {source: x}, results)
 
+        # The general way takes three more traces, which add up over the columns of a mechanism.
         is_plain = not any(inner_jaxprs(eqn) or WithoutStops().concerns(eqn) for eqn in between)
         general = functools.partial(with_forward_rule, rewritten(of_source, WithoutStops()))
         at = known[source]

@@ -11,10 +11,10 @@ from .._jax.streams import is_key, renewed
 from .._jax.trees import add_scaled, complexify, is_array, is_complex, scale
 from .._jax.types import PyTree
 from .._status import Flowed, Status, StatusCode
-from .context import with_zeros
 from .linear.generator import Generator
 from .parts import confined_to
 from .protocol import Operator, Traits, most_derived
+from .unchanged import with_zeros
 
 Resumed = tuple[PyTree, StatusCode, PyTree]  # A `Flowed`, and the memory for the next flow.
 

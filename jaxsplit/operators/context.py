@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -22,6 +21,7 @@ from .._jax.trees import all_complex, complexify, real_dtype, same_structure
 from .._jax.types import PyTree
 from ..staging.opaque import Opaque
 from ..staging.traced import Trace, Tracer
+from .unchanged import with_zeros
 
 _LIST_HINT = "A list y0 is a pytree of separate leaves. For a vector, pass an array."
 KEY_HINT = (
@@ -227,29 +227,6 @@ class Context(abc.ABC):
                 f"{what} of {self.label} has order {order}, which lowers the method's order "
                 f"{self.order} on this state. Use {remedy} to keep it."
             )
-
-
-def with_zeros(field: Callable[..., PyTree], t: jax.Array, y: PyTree, *more: PyTree) -> PyTree:
-    """`field(t, y, ...)`, with zeros for each part of `y` for which it returns None.
-
-    A result that does not fit `y` is handed on as it is, for the check that can say why. So is a
-    bare None, which is more likely a missing `return`.
-    """
-    slope = field(t, y, *more)
-    if slope is None or not any(map(_is_none, jax.tree.leaves(slope, _is_none))):
-        return slope
-
-    def filled(part: PyTree, like: PyTree) -> PyTree:
-        return jax.tree.map(jnp.zeros_like, like) if part is None else part
-
-    try:
-        return jax.tree.map(filled, slope, y, is_leaf=_is_none)
-    except ValueError:
-        return slope
-
-
-def _is_none(x: object) -> bool:
-    return x is None
 
 
 def _is_from_scipy(error: Exception) -> bool:

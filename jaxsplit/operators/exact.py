@@ -11,10 +11,11 @@ from .._jax.types import PyTree
 from .._status import Flowed
 from .binding.functions import UntracedField
 from .bound import Bound
-from .context import Context, with_zeros
+from .context import Context
 from .field import Field
 from .given import OF_FIELD, OF_FLOW, Functions, GivenByFunctions, replaced
 from .protocol import Operator, Traits, function_name, overrides_flow
+from .unchanged import with_zeros
 
 
 class _GivenFlow(GivenByFunctions):

@@ -15,11 +15,12 @@ from ..numerics.runge_kutta.tableau import cheapest_name
 from .binding.defaults import current_defaults, note_order
 from .binding.user_kinds import traced_kind
 from .bound import Bound
-from .context import Context, with_zeros
+from .context import Context
 from .given import OF_FIELD, Functions, GivenByFunctions, replaced
 from .protocol import Operator, Traits, function_name
 from .subsolvers.lookup import as_subsolver
 from .subsolvers.protocol import Stepping, Subsolver
+from .unchanged import with_zeros
 
 
 class Field(GivenByFunctions):

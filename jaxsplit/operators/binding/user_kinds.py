@@ -13,9 +13,10 @@ from ...staging.analytic import CONSTANT, OF_STATE, OF_TIME, Verdict, analytic_m
 from ...staging.opaque import Opaque
 from ...staging.traced import Trace, Traced
 from ..bound import AsWritten, Bound
-from ..context import Context, with_zeros
+from ..context import Context
 from ..parts import Leaves, Path
 from ..protocol import Operator, Traits, most_derived, traits_of
+from ..unchanged import with_zeros
 from .confined import timed
 from .defaults import Defaults, in_force
 from .functions import UntracedField, refuses_complex_values

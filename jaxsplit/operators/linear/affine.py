@@ -11,8 +11,9 @@ from ..._jax.types import PyTree, StateFunction
 from ...numerics.exponentials import clenshaw
 from ...staging.linearity import Linearity, linearity
 from ..binding.functions import bind_function, is_lifted_form
-from ..context import Context, with_zeros
+from ..context import Context
 from ..protocol import Operator, Traits, function_name
+from ..unchanged import with_zeros
 from .exponential import Exponential, LinearKind
 from .generator import When
 from .series import ByProducts

@@ -14,9 +14,10 @@ from ..._jax.types import Numeric, PyTree, StateFunction
 from ..._jax.unstable import is_traced
 from ..._status import Flowed, Status, status_unless
 from ...numerics.sizes import for_each_array
-from ...numerics.stiff.adaptive import Goal, adaptive_flow, first_step
+from ...numerics.stiff.adaptive import adaptive_flow
 from ...numerics.stiff.elimination import Unknowns
 from ...numerics.stiff.rosenbrock import Estimated, Rosenbrock, rosenbrock_step
+from ...numerics.stiff.walk import Goal, first_step
 from ..bound import Bound, Remembering, Resumed, with_substeps
 from ..context import Context
 from ..protocol import Traits

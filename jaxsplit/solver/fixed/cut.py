@@ -46,6 +46,7 @@ class FixedCut(Fixed):
     """
 
     def __init__(self, plan: Plan, grid: Grid, setup: PyTree) -> None:
+        """`setup` is None, or what was prepared for a whole step and for the pieces."""
         super().__init__(plan, grid, setup and setup[0])
         assert self.jumps
         self.windows, self.behind = self.jumps.windows, self.jumps.behind[:-1].sum(dtype=np.int32)

@@ -44,9 +44,8 @@ class Controller(abc.ABC):
     def __init__(self, plan: Plan) -> None:
         self.plan, self.args, self.saves = plan, plan.args.value, plan.layout.stops.saves
         if plan.options.nonnegative:
-            self.transforms = shown_by_flows(
-                plan.scheme, plan.times.t0, plan.y0, self.args
-            ).transforms
+            shown = shown_by_flows(plan.scheme, plan.times.t0, plan.y0, self.args)
+            self.transforms = shown.transforms
 
     @abc.abstractmethod
     def start(self) -> State: ...
@@ -90,9 +89,8 @@ class Controller(abc.ABC):
         """The result of a step, failed if it is negative where the solve forbids that."""
         if not self.plan.options.nonnegative:
             return y, status
-        return clipped(y), worst(
-            status, status_unless(is_nonnegative(y, self.transforms), Status.NEGATIVE)
-        )
+        of_sign = status_unless(is_nonnegative(y, self.transforms), Status.NEGATIVE)
+        return clipped(y), worst(status, of_sign)
 
     def next_status(self, status: Numeric, of_flows: StatusCode, y: PyTree) -> jax.Array:
         """The status of a solve after a step gave `y`. The first failure stands."""

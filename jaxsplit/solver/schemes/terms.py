@@ -10,8 +10,9 @@ from ..._jax.trees import promote
 from ..._jax.types import PyTree
 from ...operators.binding.binder import bind
 from ...operators.bound import Bound
-from ...operators.context import Context, with_zeros
+from ...operators.context import Context
 from ...operators.protocol import Operator, traits_of
+from ...operators.unchanged import with_zeros
 
 
 def labelled(operators: Sequence[Operator], context: Context) -> list[tuple[Operator, Context]]:
