@@ -18,7 +18,8 @@ def is_nonnegative(y: PyTree, transforms: Sequence[Shapes]) -> jax.Array:
     """
     y = frozen(y)
     sizes = sizes_of(y)
-    floors = [rounding_of(size) + NEGLIGIBLE * largest(sizes) for size in sizes]
+    negligible = NEGLIGIBLE * largest(sizes)
+    floors = [rounding_of(size) + negligible for size in sizes]
     pairs = zip(jax.tree.leaves(y), above_rounding(floors, y, transforms), strict=True)
     return ~jnp.stack([(x < -floor.astype(x.dtype)).any() for x, floor in pairs]).any()
 

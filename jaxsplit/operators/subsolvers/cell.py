@@ -81,7 +81,7 @@ class CellSubsolver(Subsolver):
         return super().field_context(context).replace(differentiated=True)
 
     def remedy(self, order: int) -> str:
-        """It was chosen for stiffness, so its remedy has to suit that too."""
+        """A stiff sub-solver of this order, since an explicit one would not suit the term."""
         if order > 4:
             return "js.Field(f, 'rodas4', rtol=...) with a tight tolerance"
         return f"subsolver='rodas{max(order, 3)}'"

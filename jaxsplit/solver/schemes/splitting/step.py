@@ -249,6 +249,5 @@ class _JoinedFlows(JoinedSteps):
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: PyTree
     ) -> Flowed:
         last = self.splitting.table(h, y).flows.at(slice(-2, -1))
-        return self.splitting.run(
-            self.sequence[-1:], last, _Start(t, h, y, args, prepared, memory)
-        )[:2]
+        start = _Start(t, h, y, args, prepared, memory)
+        return self.splitting.run(self.sequence[-1:], last, start)[:2]
