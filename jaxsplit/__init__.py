@@ -22,6 +22,7 @@ from .operators.wrappers.conjugate import with_conjugate
 from .operators.wrappers.part import Part
 from .operators.wrappers.pointwise import Pointwise
 from .operators.wrappers.wrapper import Wrapper
+from .solver.events.event import Event
 from .solver.problem import Problem
 from .solver.solution import Solution, SolveError
 from .solver.solve import solve
@@ -41,6 +42,7 @@ __all__ = [
     "Affine",
     "Choice",
     "Diagonal",
+    "Event",
     "Exact",
     "Field",
     "Fit",

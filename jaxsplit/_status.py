@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 5
     STATE_NOT_REAL = 6
     NEGATIVE = 7
+    MAX_EVENTS = 8
 
 
 # A `Status` in the compiled program. None is for a flow that cannot fail, and costs nothing.

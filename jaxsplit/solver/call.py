@@ -13,6 +13,7 @@ from ..methods.method import Method
 from ..operators.field import as_operator
 from ..operators.protocol import Operator
 from ..operators.subsolvers.lookup import as_subsolver
+from .events.event import Event
 from .initial_state import as_state, warn_if_truncated
 from .keys import as_one_key
 from .schemes.lookup import as_integrator
@@ -45,6 +46,8 @@ class Call(NamedTuple):
     stop_when: StateFunction | None = None
     key: jax.Array | None = None
     nonnegative: bool = False
+    events: Sequence[Event] | None = None
+    max_events: int | None = None
 
     @property
     def control(self) -> str:
@@ -58,6 +61,11 @@ class Call(NamedTuple):
     @property
     def saves_every_step(self) -> bool:
         return isinstance(self.save_at, str)
+
+    @property
+    def acts_between_steps(self) -> bool:
+        """Whether something besides the operators shapes the solution."""
+        return bool(self.events) or self.after_step is not None or self.stop_when is not None
 
     def checked(self) -> "Call":
         """This call with `Operator`s, an `Integrator`, floating arrays in `y0` and a tuning."""
@@ -97,6 +105,8 @@ class Call(NamedTuple):
             raise ValueError(f"save_at must be a list of times or 'steps', got {self.save_at!r}.")
         if self.save_fn is not None and self.save_at is None:
             raise ValueError("save_fn needs save_at: a list of times, or 'steps'.")
+        if self.max_events is not None and self.events is None:
+            raise ValueError("max_events needs events. Give some, or leave it out.")
         for name in "save_fn", "after_step", "stop_when":
             if (function := getattr(self, name)) is not None:
                 require_signature(name, function, "t, y, args")

@@ -17,13 +17,16 @@ from ..jaxprs.rewrite import rewritten
 from ..staging.traced import Captured
 from .adaptive.controller import Adaptive
 from .adaptive.cut import AdaptiveCut
+from .adaptive.limited import AdaptiveLimited, AdaptiveLimitedCut
 from .adjoints.passes import DerivativePass, ValuePass
 from .adjoints.rule import LoopRun, run_differentiably
 from .change_of_basis import in_own_basis
+from .events.acting import Acting
 from .events.stopping import Stopping
 from .fixed.controller import Fixed
 from .fixed.cut import FixedCut
-from .loop.controller import Controller, Stepper
+from .fixed.limited import FixedLimited
+from .loop.controller import Controller, LimitedWalker, Walker
 from .loop.loops import Driver, Loop
 from .loop.progress import Progress
 from .loop.state import ZERO, Carry, ControllerCalls, DerivativeCalls
@@ -79,7 +82,9 @@ class Integration:
     def finish(self, carry: Carry) -> Solution:
         options, times = self.plan.options, self.plan.times.save_times
         end = self._rewritten(self.controller.end)
-        state, t, rejected, stopped, saved = end(carry.state, self.table.rows(carry.saved))
+        state, t, rejected, stopped, saved, event_times = end(
+            carry.state, self.table.rows(carry.saved)
+        )
         ok, state = state.status == 0, state._replace(y=self._rewritten(self.decode)(state.y))
         if self.progress:
             self.progress.close(jnp.where(ok, 1, self.controller.fraction(state)))
@@ -92,7 +97,7 @@ class Integration:
                 ys = with_infinite_derivative(ys, failed & jnp.isnan(ts), source)
         ts = ts if times is None else times
         rejected, stopped = jnp.asarray(rejected), jnp.asarray(stopped)
-        return Solution(y, t, ys, ts, state.steps, rejected, ok, state.status, stopped)
+        return Solution(y, t, ys, ts, state.steps, rejected, ok, state.status, stopped, event_times)
 
     def _run(
         self, loop: Loop, way: ValuePass, blocks: int | None, more: DerivativeCalls | None = None
@@ -105,7 +110,7 @@ class Integration:
             self._rewritten(burst) if loop.burst else None,
             self._rewritten(functools.partial(controller.save, way=way)),
             lambda state, j: controller.fraction(state),
-            *map(self._rewritten, more or ()),
+            *(call and self._rewritten(call) for call in more or ()),
         )
         driver = Driver(self.table, way, self.progress, controller.has_moved)
         return LoopRun(loop.for_blocks(blocks) if blocks else loop, driver, calls)
@@ -130,12 +135,20 @@ def _save_table(plan: Plan) -> SaveTable:
 
 
 def _controller(plan: Plan, setup: PyTree) -> Controller:
-    stepper: Stepper
+    if plan.events is not None:
+        return Acting(limited_walker(plan, setup), plan.events)
+    walker: Walker
     if isinstance(plan.times, Grid):
-        stepper = (FixedCut if plan.jumps else Fixed)(plan, plan.times, setup)
+        walker = (FixedCut if plan.jumps else Fixed)(plan, plan.times, setup)
     else:
-        stepper = (AdaptiveCut if plan.jumps else Adaptive)(plan, plan.times, setup)
-    return stepper if plan.stop_when is None else Stopping(stepper, plan.stop_when)
+        walker = (AdaptiveCut if plan.jumps else Adaptive)(plan, plan.times, setup)
+    return walker if plan.stop_when is None else Stopping(walker, plan.stop_when)
+
+
+def limited_walker(plan: Plan, setup: PyTree) -> LimitedWalker:
+    if isinstance(plan.times, Grid):
+        return FixedLimited(plan, plan.times, setup)
+    return (AdaptiveLimitedCut if plan.jumps else AdaptiveLimited)(plan, plan.times, setup)
 
 
 def solution_specs(plan: Plan, batch_axes: int = 0) -> Solution:
@@ -148,7 +161,8 @@ def solution_specs(plan: Plan, batch_axes: int = 0) -> Solution:
         spec = functools.partial(_spec_of_saves, plan.options.spread, batch_axes + 1)
         ys = jax.tree.map(spec, plan.save_shapes.value)
     ys, ts = (ys, whole) if plan.layout.stops.saves else (None, None)
-    return Solution(y, whole, ys, ts, *[whole] * 5)
+    event_times = whole if plan.events and plan.events.given else None
+    return Solution(y, whole, ys, ts, whole, whole, whole, whole, whole, event_times)
 
 
 def _spec_of_saves(spread: Spread | None, leading: int, save: Shaped) -> PartitionSpec:

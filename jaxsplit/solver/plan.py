@@ -19,7 +19,8 @@ from ..staging.cache import Unkeyed
 from ..staging.opaque import Opaque
 from ..staging.traced import Traced, Tracer
 from .call import Call
-from .callbacks import traced_after_step, traced_at_a_point, traced_stop_when
+from .callbacks import traced_at_a_point, traced_change_of_state, traced_condition
+from .events.event import Events, bind_events
 from .events.given_jumps import GivenJumps, following, given_jumps, warn_if_too_close
 from .keys import why_noise_is_refused
 from .loop.layout import Layout, Setting, lay_out
@@ -59,7 +60,8 @@ class Plan(NamedTuple):
     layout: Layout
     options: Options
     jumps: GivenJumps | None
-    stop_when: StateFunction | None
+    stop_when: StateFunction | None  # None if there are `events`, which then hold it.
+    events: Events | None
     key: jax.Array | None  # None without noise.
     save_shapes: Unkeyed  # The shapes of one save.
     # A function for each `js.Fourier` on a real state: whether that state is sure to stay real.
@@ -78,7 +80,7 @@ class Plan(NamedTuple):
     @property
     def changes_each_step(self) -> bool:
         """Whether the state itself is needed after every step, and may be changed there."""
-        return self.after_step is not None or self.options.nonnegative
+        return self.after_step is not None or self.options.nonnegative or self.events is not None
 
 
 class Lanes(NamedTuple):
@@ -99,7 +101,7 @@ class Outline(NamedTuple):
     noisy: bool
     reads_time: bool
     jumps: GivenJumps | None
-    crossing: bool  # Whether `stop_when` is a real number, whose root has the method's order.
+    crossing: bool  # Whether the solve may stop at a root, which has the method's order.
 
 
 def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
@@ -116,12 +118,15 @@ def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
     table = Timetable.of(call, values)
     sizes = table.longest_step if transformed else None
     scheme, context, jumps = _bind(call, context.replace(sizes=sizes))
-    after_step, stop_when, save_fn, saved = _callbacks(call, context)
+    after_step, save_fn, saved = _callbacks(call, context)
+    stop_when, events = _interruptions(call, context)
 
-    masked = context.tune_for == "gpu" and context.tracer.maskable
+    # An event is looked for behind a branch, so with events a GPU waits in each step anyway.
+    masked = context.tune_for == "gpu" and context.tracer.maskable and events is None
     jumps_move = bool(jumps and transformed and jumps.can_move)
     setting = Setting(side_by_side, transformed, masked, jumps_move)
-    table, layout = lay_out(table.with_cuts(jumps.size if jumps else 0), setting)
+    cuts = (jumps.size if jumps else 0) + (events.cuts if events else 0)
+    table, layout = lay_out(table.with_cuts(cuts), setting)
     times = [lane.times for lane in table.lanes]
     if context.findings.noisy:
         message = "Noise cannot run backward in time, but t_span is ({}, {}). Swap its ends."
@@ -142,6 +147,7 @@ def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
         options=_options(call, context, lanes),
         jumps=jumps,
         stop_when=stop_when,
+        events=events,
         key=call.key if context.findings.noisy else None,
         save_shapes=Unkeyed(saved.value),
         stays_real=Unkeyed(context.findings.stays_real),
@@ -150,7 +156,8 @@ def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
 
 def _options(call: Call, context: Context, lanes: Lanes | None) -> Options:
     side_by_side, members, has_mesh = lanes or _ONE_LANE
-    transformed, is_adaptive = context.differentiated, call.control == "rtol"
+    transformed = context.differentiated
+    depends_on_the_state = call.control == "rtol" or call.events is not None
     is_batched = members > 1 or transformed and under_vmap()
     spread = None if has_mesh else spread_of(call.y0)
     return Options(
@@ -163,7 +170,7 @@ def _options(call: Call, context: Context, lanes: Lanes | None) -> Options:
         rewrites=rewrites_for(context, spread, is_batched),
         spread=spread,
         # A `vmap` outside a `jit` cannot be seen from here.
-        lanes_may_differ=is_batched or side_by_side or transformed and is_adaptive,
+        lanes_may_differ=is_batched or side_by_side or transformed and depends_on_the_state,
         shields_failed_lanes=not context.tracer.maskable and (transformed or bool(lanes)),
     )
 
@@ -172,10 +179,9 @@ def outline(call: Call) -> Outline:
     call = call.checked()
     scheme, context, jumps = _bind(call, _context_of(call))
     noisy = context.findings.noisy
-    condition = None if call.stop_when is None else traced_stop_when(call.stop_when, context)
-    crossing = condition is not None and condition.result.dtype != bool
+    events = bind_events(call.events or [], call.max_events, call.stop_when, context)
     order = None if noisy else scheme.method_order
-    return Outline(order, noisy, context.findings.reads_time, jumps, crossing)
+    return Outline(order, noisy, context.findings.reads_time, jumps, events.stops_at_a_crossing)
 
 
 def _context_of(call: Call) -> Context:
@@ -205,14 +211,21 @@ def _bind(call: Call, context: Context) -> tuple[Scheme, Context, GivenJumps | N
     return scheme, context, jumps
 
 
-def _callbacks(
-    call: Call, context: Context
-) -> tuple[Traced | None, Traced | None, Traced | None, Opaque]:
-    """The traced `after_step`, `stop_when` and `save_fn`, and the shapes of one save."""
-    after_step = None if call.after_step is None else traced_after_step(call.after_step, context)
-    condition = None if call.stop_when is None else traced_stop_when(call.stop_when, context)
-    stop_when = condition and condition.function
+def _callbacks(call: Call, context: Context) -> tuple[Traced | None, Traced | None, Opaque]:
+    """The traced `after_step` and `save_fn`, and the shapes of one save."""
+    after_step = None
+    if call.after_step is not None:
+        after_step = traced_change_of_state("after_step", call.after_step, context)
     if call.save_fn is None:
-        return after_step, stop_when, None, Opaque.of(context.y)
+        return after_step, None, Opaque.of(context.y)
     trace = traced_at_a_point("save_fn", call.save_fn, context)
-    return after_step, stop_when, trace.function, trace.output
+    return after_step, trace.function, trace.output
+
+
+def _interruptions(call: Call, context: Context) -> tuple[Traced | None, Events | None]:
+    """The traced `stop_when` if it is alone, and else the events, which include it."""
+    if call.events is not None:
+        return None, bind_events(call.events, call.max_events, call.stop_when, context)
+    if call.stop_when is None:
+        return None, None
+    return traced_condition("stop_when", call.stop_when, context).function, None

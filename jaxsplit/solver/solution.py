@@ -13,7 +13,8 @@ from .._status import Status
 _CAUSES = {
     Status.NON_FINITE: (
         "the next step gave NaN or infinity. Use more steps, or an exact or implicit flow for a "
-        "stiff operator, and check that the operators, and any stop_when, are defined there"
+        "stiff operator, and check that the operators, any stop_when and any event are defined "
+        "there"
     ),
     Status.SUBSOLVER_FAILED: (
         "an operator's flow failed, as when a sub-solver does not converge or runs out of steps, "
@@ -33,7 +34,8 @@ _CAUSES = {
     Status.INVALID_INPUT: (
         "a traced input was invalid. Check that y0 and t_span are finite, that steps, dt and the "
         "tolerances are positive and usable, that save_at is in order and within the span, that "
-        "jumps hold no NaN, that a span with noise runs forward, and that y0 suits nonnegative"
+        "jumps and events hold no NaN, that a span with noise runs forward, and that y0 suits "
+        "nonnegative"
     ),
     Status.STATE_NOT_REAL: (
         "a traced Fourier symbol does not keep a real state real. Pass a complex y0"
@@ -42,6 +44,11 @@ _CAUSES = {
         "the next step made an entry negative, which nonnegative=True forbids. Use more steps, or "
         "give a fast loss to js.Field(f, 'rodas4', rtol=...). If no step is short enough, the "
         "equation itself leads below 0"
+    ),
+    Status.MAX_EVENTS: (
+        "an event would fire more often than max_events allows, or again at once. Raise "
+        "max_events. If the firings pile up, as when a ball comes to rest, no number is enough: "
+        "stop the solve before then, or let the action change the motion for good"
     ),
 }
 
@@ -56,7 +63,8 @@ class Solution:
         ys, ts: The saves and their times, or None. A save that was not reached is NaN.
         steps, rejected: The numbers of accepted and rejected steps.
         ok, status: Whether the solve succeeded, and its `Status` code.
-        stopped: Whether `stop_when` ended it. Then `y` and `t` are that point.
+        stopped: Whether `stop_when` or an event ended it. Then `y` and `t` are that point.
+        event_times: Row k holds the times at which event k fired, padded with NaN.
     """
 
     y: PyTree
@@ -68,6 +76,7 @@ class Solution:
     ok: jax.Array
     status: jax.Array
     stopped: jax.Array | bool = False
+    event_times: jax.Array | None = None
 
     @property
     def message(self) -> str:

@@ -15,6 +15,7 @@ from .._warnings import warn
 from ..methods.method import Method
 from ..staging.cache import compiled
 from .call import Call
+from .events.event import Event
 from .initial_state import as_state, require_finite, require_nonnegative
 from .integration import integrate
 from .plan import Lanes, Plan, make_plan
@@ -42,6 +43,8 @@ def solve(
     after_step: StateFunction | None = None,
     jumps: Sequence[ArrayLike] | ArrayLike | Callable[[PyTree], PyTree] | None = None,
     stop_when: StateFunction | None = None,
+    events: Sequence[Event] | None = None,
+    max_events: int | None = None,
     nonnegative: bool = False,
     key: jax.Array | None = None,
     max_steps: int | None = None,
@@ -76,6 +79,10 @@ def solve(
             that holds one is cut there, and no flow sees the other side.
         stop_when: `(t, y, args)`. A real number ends the solve where it first changes sign, and a
             boolean after the first step that makes it true. Later saves are NaN.
+        events: A list of `Event`s, each of which changes the state or stops the solve, at given
+            times or where a condition changes sign.
+        max_events: How often each event may fire before the solve fails. By default 100, or the
+            length of the longest list of times.
         nonnegative: Whether no entry of the state may turn negative. Adaptive steps retry, also
             those of "rodas3" and "rodas4", and fixed steps fail. Only rounding is set to 0.
         key: A JAX random key, for `Noise`.
@@ -115,6 +122,8 @@ def solve(
         stop_when,
         key,
         nonnegative,
+        events,
+        max_events,
     )
     if call.saves_every_step and rtol is not None and not under_transformation():
         solution = _every_adaptive_step(call)

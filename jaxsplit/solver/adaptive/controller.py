@@ -22,7 +22,7 @@ from ..._status import STOPPED, Flowed, Status
 from ..adjoints.passes import ValuePass
 from ..adjoints.tangent import with_forward_rules
 from ..events.segments import Segments
-from ..loop.controller import End, Stepper, with_code
+from ..loop.controller import End, Walker, with_code
 from ..loop.state import ZERO, DerivativeCalls, Point, Saved, State
 from ..plan import Plan
 from ..schemes.preparing import is_worth_reusing
@@ -48,7 +48,7 @@ class Setup(NamedTuple):
     for_audits: PyTree  # What the scheme prepares for an audit, if that is kept.
 
 
-class Adaptive(Stepper):
+class Adaptive(Walker):
     """The controller of adaptive steps, whose `State.control` is a `Control`."""
 
     segments: Segments | None = None  # The stretches between jumps.
@@ -78,7 +78,7 @@ class Adaptive(Stepper):
         ds = step_size.first_step(self.accuracy.rtol, self.estimator.order, survey.speed, audits.ds)
         ds = jnp.where(audits.from_below, 1 / survey.rate, ds)
         ds = jnp.maximum(ds, 4 * self._resolution(zero))
-        s = jnp.where(self.times.length == 0, 1, zero)
+        s = jnp.where(self.times.length == 0, self.times.reach, zero)
         control = Control(
             pace=Pace(s, ds, zero + step_size.AIM, audits.gap),
             detour=self.detours.first(Point(self.plan.y0, self.first_memory)),
@@ -126,7 +126,7 @@ class Adaptive(Stepper):
     def save(self, state: State, j: jax.Array, way: ValuePass) -> Saved:
         times, s = self.times, state.control.pace.s
         status = jnp.where(self._is_before(state, j), state.control.failure, state.status)
-        t = self.time(s)
+        t = self.now(state)
         arrival = self.detours.arrival(state._replace(status=status), j, t)
         y, side = arrival.point.y, None
         if way.times_move:
@@ -150,16 +150,20 @@ class Adaptive(Stepper):
         return state.control.pace.s
 
     def end(self, state: State, saved: PyTree) -> End:
-        return End(state, self.time(state.control.pace.s), state.control.rejected, np.False_, saved)
+        return End(state, self.now(state), state.control.rejected, np.False_, saved)
 
     def place(self, state: State) -> jax.Array:
         return frozen(state.control.pace.s)
 
     def last_place(self, state: State) -> jax.Array:
-        return self.zero + 1
+        return self.times.reach
 
     def time(self, place: jax.Array) -> jax.Array:
-        return jnp.where(place >= 1, self.times.t1, self.times.t0 + place * self.times.length)
+        times = self.times
+        return jnp.where(place >= times.reach, times.t1, times.t0 + place * times.length)
+
+    def now(self, state: State) -> jax.Array:
+        return self.time(state.control.pace.s)
 
     def step_from(self, place: jax.Array, t: jax.Array, h: jax.Array, point: Point) -> Flowed:
         estimator = self._estimator(place)
@@ -194,7 +198,7 @@ class Adaptive(Stepper):
         """Take the next trial, and judge it by its error and by that of any tangent."""
         control, trial = state.control, self._next_trial(state, j)
         prepared, kept = self.reuse.for_trial(self.estimator.prepare, trial, control.prepared)
-        t = self.step_start(self.time(trial.pace.s), trial.h)
+        t = self.step_start(self._start_time(state, trial), trial.h)
         step, error = self._estimator(trial.pace.s)(t, trial.h, trial.point, prepared)
         (y, status), values = with_code(step.y, step.status), (error, trial.point.y, step.y)
         shortest = trial.ds < _NEAR_RESOLUTION * self._resolution(trial.pace.s)
@@ -203,8 +207,7 @@ class Adaptive(Stepper):
         )
         # A step that all but wipes out a component may have skipped a time scale that set in late,
         # where no audit knows of it. It is rejected, so that shorter steps find that scale.
-        late = ~trial.audit & ~shortest & (trial.pace.s > 0)
-        sound = ~(late & collapses)
+        sound = ~(collapses & ~shortest & self._distrusts_a_collapse(trial))
         if self.plan.after_step is not None:
             onward = trial.onward
             y = select(onward, self.after_step(self.time(trial.end), frozen_unless(onward, y)), y)
@@ -228,6 +231,7 @@ class Adaptive(Stepper):
             trials=old.trials + 1,
             prepared=outcome.prepared,
             failure=old.failure,
+            lags=old.lags,
         )
         y, memory = select(advanced, outcome.point, state.point)
         steps = state.steps + advanced.astype(np.int32)
@@ -273,9 +277,15 @@ class Adaptive(Stepper):
     def _is_before(self, state: State, j: jax.Array) -> jax.Array:
         """Whether the trajectory has yet to reach stop j."""
         wanted = self.detours.is_ahead(state, j) | (j == self.saves)
-        return (state.status == 0) & (state.control.pace.s < 1) & wanted
+        return (state.status == 0) & (state.control.pace.s < self.times.reach) & wanted
 
-    # What `AdaptiveCut` changes for jumps
+    # What `AdaptiveCut` changes for jumps, and `AdaptiveLimited` for events
+
+    def _start_time(self, state: State, trial: TrialStep) -> jax.Array:
+        return self.time(trial.pace.s)
+
+    def _distrusts_a_collapse(self, trial: TrialStep) -> jax.Array:
+        return ~trial.audit & (trial.pace.s > 0)
 
     def _estimator(self, s: jax.Array) -> Estimator:
         """The estimator for a step from s."""

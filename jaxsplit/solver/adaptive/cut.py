@@ -20,7 +20,8 @@ class AdaptiveCut(Adaptive):
     @functools.cached_property
     def segments(self) -> Segments:  # type: ignore[override]
         assert self.jumps
-        return Segments(self.jumps, self.times.t0, self.times.length, self.plan.options.tune_for)
+        times, tune_for = self.times, self.plan.options.tune_for
+        return Segments(self.jumps, times.t0, times.length, tune_for, times.reach)
 
     def time(self, place: jax.Array) -> jax.Array:
         segment = self.segments.after(place)

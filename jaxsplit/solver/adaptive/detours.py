@@ -51,7 +51,7 @@ class SavesAtSteps:
 
     def origin(self, state: State, j: jax.Array, aside: Numeric) -> tuple[Pace, Point, jax.Array]:
         """The pace and point from which the next trial starts, and the s that it must not pass."""
-        return state.control.pace, state.point, self.zero + 1
+        return state.control.pace, state.point, self.times.reach
 
     def last_step(self, h: jax.Array, t: jax.Array, j: jax.Array, ends: jax.Array) -> jax.Array:
         """`h`, or the exact time from `t` to save j for a trial that `ends` a detour."""
@@ -92,7 +92,11 @@ class Detours(SavesAtSteps):
         s, point = select(started, (detour.pace.s, detour.point), detour.behind)
         on_the_way = state.control.pace, state.point
         pace, point = select(aside, (detour.pace._replace(s=s), point), on_the_way)
-        return pace, point, jnp.where(aside, frozen(take(self.times.fractions, j)), 1)
+        return (
+            pace,
+            point,
+            frozen(jnp.where(aside, take(self.times.fractions, j), self.times.reach)),
+        )
 
     def last_step(self, h: jax.Array, t: jax.Array, j: jax.Array, ends: jax.Array) -> jax.Array:
         return jnp.where(ends, take(self.times.save_times, j) - t, h)

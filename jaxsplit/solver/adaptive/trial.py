@@ -33,6 +33,7 @@ class Control(NamedTuple):
     trials: Numeric  # Of all three kinds.
     prepared: PyTree  # What `Reused` keeps, if anything is.
     failure: Numeric  # A status that stops the trajectory. It waits for the saves already passed.
+    lags: PyTree = None  # What `AdaptiveLimited` keeps.
 
 
 class TrialStep(NamedTuple):

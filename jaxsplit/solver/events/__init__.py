@@ -1,1 +1,1 @@
-"""What interrupts the steps: jumps at known times, and conditions that stop the solve."""
+"""What interrupts the steps: jumps at known times, conditions that stop the solve, and events."""

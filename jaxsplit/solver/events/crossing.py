@@ -29,6 +29,15 @@ class _Point(NamedTuple):
 _Search = tuple[jax.Array, _Point, _Point, jax.Array]
 
 
+class Root(NamedTuple):
+    """A root, which lies between two points that only rounding and a given slack keep apart."""
+
+    before: jax.Array
+    beyond: jax.Array  # NaN if the function was.
+    leaps: jax.Array  # The function leaps over 0 there.
+    at_an_end: jax.Array  # It is at 0 or at 1.
+
+
 def crossing(
     function: Callable[[jax.Array], jax.Array], ends: tuple[Numeric, Numeric], slack: jax.Array
 ) -> jax.Array:
@@ -38,13 +47,13 @@ def crossing(
     of the root. If the function leaps over 0, they are 0 at an end of the interval, and NaN
     elsewhere.
     """
-    return _bracket(hoisted(function, slack), *frozen((ends, slack)))[1].x
+    function = hoisted(function, slack)
+    return moving_root(function, find_root(*frozen((function, ends, slack))))
 
 
-@jax.custom_jvp
-def _bracket(
-    function: Partial, ends: tuple[Numeric, Numeric], slack: jax.Array
-) -> tuple[_Point, _Point]:
+def find_root(
+    function: Callable[[jax.Array], jax.Array], ends: tuple[Numeric, Numeric], slack: jax.Array
+) -> Root:
     """Chandrupatla's method. The newest point and its opposite always hold the root.
 
     A value of 0 counts as beyond it, since the function may stay there.
@@ -71,9 +80,13 @@ def _bracket(
 
     start, end = _Point(jnp.zeros_like(slack), ends[0]), _Point(jnp.ones_like(slack), ends[1])
     first = jnp.int32(0), end, start, end.value / (end.value - start.value)
-    _, new, opposite, _ = jax.lax.while_loop(goes_on, narrow, vary_like(first, (first, function)))
+    _, new, opposite, _ = jax.lax.while_loop(
+        goes_on, narrow, vary_like(first, (first, function, slack))
+    )
     low, high = select(new.x < opposite.x, (new, opposite), (opposite, new))
-    return low, high._replace(x=jnp.where(jnp.isnan(new.value), jnp.nan, high.x))
+    leaps = abs(high.value - low.value) > _LEAP * abs(ends[1] - ends[0])
+    at_an_end = jnp.minimum(low.x, 1 - high.x) <= 4 * (slack + float(jnp.finfo(slack.dtype).eps))
+    return Root(low.x, jnp.where(jnp.isnan(new.value), jnp.nan, high.x), leaps, at_an_end)
 
 
 def _next_share(a: _Point, b: _Point, c: _Point) -> jax.Array:
@@ -85,13 +98,22 @@ def _next_share(a: _Point, b: _Point, c: _Point) -> jax.Array:
     return jnp.where(monotonic, of_b + of_c * (c.x - a.x) / (b.x - a.x), 0.5)
 
 
-@functools.partial(_bracket.defjvp, symbolic_zeros=True)
-def _bracket_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
-    (function, ends, slack), (low, high) = primals, _bracket(*primals)
+def moving_root(function: Partial, root: Root) -> jax.Array:
+    """`root.beyond`, with the derivatives of the root by the arrays that `function` holds."""
+    return _moving(function, root)[1]
+
+
+@jax.custom_jvp
+def _moving(function: Partial, root: Root) -> tuple[jax.Array, jax.Array]:
+    return root.before, root.beyond
+
+
+@functools.partial(_moving.defjvp, symbolic_zeros=True)
+def _moving_jvp(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    (function, root), (low, high) = primals, _moving(*primals)
     moving = jax.tree.map(lambda x: None if is_symbolic_zero(x) else x, tangents[0])
-    _, change = push_forward(lambda f: f(low.x), (function,), (moving,))
-    _, slope = jax.jvp(functools.partial(with_forward_rule, function), (low.x,), (1 + 0 * slack,))
-    leaps = abs(high.value - low.value) > _LEAP * abs(ends[1] - ends[0])
-    at_an_end = jnp.minimum(low.x, 1 - high.x) <= 4 * (slack + float(jnp.finfo(slack.dtype).eps))
-    factor = jnp.where(leaps, jnp.where(at_an_end, 0, jnp.nan), -1 / jnp.where(leaps, 1, slope))
-    return (low, high), (_Point(factor * change, jnp.zeros_like(change)),) * 2
+    _, change = push_forward(lambda f: f(low), (function,), (moving,))
+    _, slope = jax.jvp(functools.partial(with_forward_rule, function), (low,), (1 + 0 * low,))
+    of_a_leap = jnp.where(root.at_an_end, 0, jnp.nan)
+    factor = jnp.where(root.leaps, of_a_leap, -1 / jnp.where(root.leaps, 1, slope))
+    return (low, high), (factor * change,) * 2

@@ -7,23 +7,28 @@ import jax.numpy as jnp
 
 from ..._jax.derivatives import frozen
 from ..._jax.trees import take
+from ..._jax.types import Numeric
 from ...operators.binding.confined import Window
 from .jumps import Jumps
 
 
 class Segment(NamedTuple):
     start: jax.Array  # Below 0 for the first.
-    end: jax.Array  # Above 1 for the last.
+    end: jax.Array  # Beyond the span for the last.
     start_time: jax.Array
     end_time: jax.Array
     window: Window
 
 
 class Segments:
-    def __init__(self, jumps: Jumps, t0: jax.Array, length: jax.Array, tune_for: str) -> None:
+    def __init__(
+        self, jumps: Jumps, t0: jax.Array, length: jax.Array, tune_for: str, reach: Numeric = 1
+    ) -> None:
+        """The span ends `reach` times `length` after `t0`."""
         ends = frozen((jumps.times - t0) / jnp.where(length == 0, 1, length))
-        ends = jnp.minimum(ends, 1 - float(jnp.finfo(ends.dtype).eps))
-        ends = jnp.where(jumps.inside, ends, jnp.where(jumps.behind, -1, 2)).at[-1].set(2)
+        ends = jnp.minimum(ends, reach * (1 - float(jnp.finfo(ends.dtype).eps)))
+        ends = jnp.where(jumps.inside, ends, jnp.where(jumps.behind, -1, 2 * reach))
+        ends = ends.at[-1].set(2 * reach)
         starts, start_times = jnp.roll(ends, 1).at[0].set(-1), jnp.roll(jumps.times, 1)
         self.rows = Segment(starts, ends, start_times, jumps.times, jumps.windows)
         self.search = "scan" if tune_for == "cpu" else "compare_all"

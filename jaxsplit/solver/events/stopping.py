@@ -17,7 +17,7 @@ from ..._jax.trees import is_inexact, nan_like, select
 from ..._jax.types import Numeric, PyTree, StateFunction
 from ..._status import STOPPED, Status
 from ..adjoints.passes import DerivativePass, ValuePass
-from ..loop.controller import Controller, End, Stepper
+from ..loop.controller import Controller, End, Walker
 from ..loop.state import ZERO, DerivativeCalls, Point, Saved, State, StepCall
 from .crossing import crossing
 
@@ -36,7 +36,7 @@ class Watch(NamedTuple):
 class Stopping(Controller):
     """Wraps a controller, and ends the solve where `condition` says."""
 
-    def __init__(self, inner: Stepper, condition: StateFunction) -> None:
+    def __init__(self, inner: Walker, condition: StateFunction) -> None:
         super().__init__(inner.plan)
         self.inner, self.condition = inner, condition
         self.setup, self.has_moved = inner.setup, inner.has_moved
@@ -58,7 +58,9 @@ class Stopping(Controller):
 
     def derivative_calls(self) -> DerivativeCalls | None:
         calls = self.inner.derivative_calls()
-        return calls and calls._replace(
+        if calls is None or calls.tangent_step is None:
+            return calls
+        return calls._replace(
             kept_step=functools.partial(self._watching, calls.kept_step),
             tangent_step=functools.partial(self._watching, calls.tangent_step),
         )

@@ -13,7 +13,7 @@ from ..._jax.trees import select, take
 from ..._jax.types import Numeric, PyTree
 from ..._status import STOPPED, Flowed, worst
 from ..adjoints.passes import ValuePass
-from ..loop.controller import End, Stepper, with_code
+from ..loop.controller import End, Walker, with_code
 from ..loop.state import ZERO, Point, Saved, State
 from ..plan import Plan
 from ..schemes.scheme import Scheme, Step
@@ -21,7 +21,7 @@ from ..times.grid import Grid, Stop
 from .bursts import burst
 
 
-class Fixed(Stepper):
+class Fixed(Walker):
     """The controller of equal steps. `State.control` is the step index.
 
     Failed lanes keep counting, so a batch shares one index. Where steps are joined, the state is

@@ -1,16 +1,18 @@
 """What the time loop needs from a way of stepping, and what fixed and adaptive steps share."""
 
 import abc
+import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._jax.control import repeat
 from ..._jax.trees import all_finite, cast, nan_like, select
 from ..._jax.types import Numeric, PyTree
-from ..._status import Flowed, Status, StatusCode, status_unless, worst
+from ..._status import STOPPED, Flowed, Status, StatusCode, status_unless, worst
 from ...numerics.nonnegative import clipped, is_nonnegative
 from ..adjoints.passes import ValuePass
 from ..plan import Plan
@@ -28,6 +30,7 @@ class End(NamedTuple):
     rejected: Numeric
     stopped: Numeric
     saved: PyTree
+    event_times: jax.Array | None = None
 
 
 class Controller(abc.ABC):
@@ -104,7 +107,7 @@ class Controller(abc.ABC):
         return jax.tree.map(jnp.asarray, (t, value))
 
 
-class Stepper(Controller):
+class Walker(Controller):
     """A controller that takes steps itself. A *place* is its own name for a step's start or end."""
 
     def __init__(self, plan: Plan) -> None:
@@ -190,6 +193,49 @@ class Stepper(Controller):
             return Saved(state, None, good)
         row = self.row(t, y)
         return Saved(state, select(good, row, nan_like(row)), good)
+
+
+class LimitedWalker(Walker):
+    """A walker whose step can be made to end at any time, from where it goes on.
+
+    So an event can act at that time, and a stepper can pause there.
+    """
+
+    limit: jax.Array  # No step goes beyond this time. A derivative by it moves that step's end.
+    limit_is_a_root: Numeric = np.False_  # A longer step has passed, and found a condition's root.
+
+    def until(self, limit: jax.Array, is_a_root: Numeric = np.False_) -> Self:
+        """This walker with another `limit`, which must lie within the span."""
+        limited = copy.copy(self)
+        limited.limit, limited.limit_is_a_root = limit, is_a_root
+        return limited
+
+    @abc.abstractmethod
+    def now(self, state: State) -> jax.Array:
+        """The time of `state`, with its derivative."""
+
+    @abc.abstractmethod
+    def has_reached(self, state: State, t: jax.Array) -> jax.Array:
+        """Whether the trajectory is at time `t`, up to rounding, or beyond it."""
+
+    @abc.abstractmethod
+    def restarted(self, state: State) -> State:
+        """`state`, whose `y` or equation has been changed, without what earlier steps left."""
+
+    @abc.abstractmethod
+    def taken_back(self, old: State, new: State) -> State:
+        """`old`, as if the step to `new` had been tried and dropped."""
+
+    @abc.abstractmethod
+    def ended(self, state: State, code: jax.Array) -> State:
+        """`state`, whose trajectory ends if `code` is not 0. Saves that it has passed remain."""
+
+    @abc.abstractmethod
+    def end_code(self, state: State) -> jax.Array:
+        """Why the trajectory has ended, or 0 if it can go on."""
+
+    def halted(self, state: State, condition: Numeric) -> State:
+        return self.ended(state, jnp.where(condition, np.int32(STOPPED), ZERO))
 
 
 def with_code(y: PyTree, status: StatusCode) -> Flowed:

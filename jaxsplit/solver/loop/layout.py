@@ -78,7 +78,8 @@ def _is_counted(table: Timetable, setting: Setting) -> bool:
     """Whether the loop's true length is known, and not just a bound such as `max_steps`."""
     counts = {lane.steps for lane in table.lanes}
     one_length = setting.side_by_side or len(counts) == 1  # Lanes in turn share one loop.
-    return None not in counts and one_length and table.call.stop_when is None
+    uninterrupted = table.call.stop_when is None and table.call.events is None
+    return None not in counts and one_length and uninterrupted
 
 
 def _value_runs_in_blocks(table: Timetable, setting: Setting) -> bool:

@@ -93,7 +93,7 @@ class OpenLoop(Loop):
         unbranched = driver._replace(way=dataclasses.replace(driver.way, branch=False))
 
         def step(state: State, j: jax.Array) -> State:
-            if not calls.tangent_step:
+            if not calls.kept_step:
                 return calls.step(state, j)
             return unbranched.step_if(np.True_, calls, state, j)
 

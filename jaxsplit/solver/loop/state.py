@@ -27,7 +27,7 @@ class State(NamedTuple):
     status: Numeric
     control: PyTree  # Whatever else the controller keeps.
     tangent: PyTree = None  # Of the rest, if steps have to suit a derivative too.
-    watch: PyTree = None  # What `Stopping` keeps.
+    watch: PyTree = None  # What `Stopping` or `Acting` keeps.
 
     @property
     def point(self) -> Point:
@@ -64,7 +64,7 @@ class ControllerCalls(NamedTuple):
     burst: StepCall | None  # Several steps at once, if the loop asks for that.
     save: Callable[[State, jax.Array], Saved]
     fraction: Callable[[State, jax.Array], jax.Array]
-    # The fields of `DerivativeCalls`, in the loop for a derivative of adaptive steps.
+    # The fields of `DerivativeCalls`, in the loop for a derivative.
     kept_step: StepCall | None = None
     tangent_start: StepCall | None = None
     tangent_step: StepCall | None = None
@@ -74,5 +74,7 @@ class DerivativeCalls(NamedTuple):
     """What a derivative needs from a controller whose steps depend on the state."""
 
     kept_step: StepCall  # A step that is known to have been kept, and is not judged again.
-    tangent_start: StepCall  # Under `jax.jvp`: the first state, with the scale of the tangent.
-    tangent_step: StepCall  # Under `jax.jvp`: a step that is judged by the tangent's error too.
+    # For adaptive steps under `jax.jvp`: the first state, with the scale of the tangent, and a step
+    # that is judged by the tangent's error too.
+    tangent_start: StepCall | None
+    tangent_step: StepCall | None

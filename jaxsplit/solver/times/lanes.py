@@ -25,7 +25,7 @@ class Timetable(NamedTuple):
     span: Span
     valid: Numeric  # Whether the traced parts of the span are.
     lanes: list[LaneTimes]
-    cuts: int = 0  # The number of jumps.
+    cuts: int = 0  # The most trials that jumps and events add.
 
     @classmethod
     def of(cls, call: Call, values: Sequence[Numeric]) -> "Timetable":
@@ -65,7 +65,7 @@ class Timetable(NamedTuple):
         return 1 if empty else max(lane.bound or 0 for lane in self.lanes) + 1
 
     def with_cuts(self, cuts: int) -> "Timetable":
-        """This timetable with room for so many jumps."""
+        """This timetable with room for so many more trials."""
         lanes = [lane._replace(times=lane.times.with_cuts(cuts)) for lane in self.lanes]
         return self._replace(lanes=lanes, cuts=cuts)
 

@@ -26,7 +26,8 @@ class Tolerance(NamedTuple):
 
     t0: Numeric
     t1: Numeric
-    length: Numeric
+    length: Numeric  # Progress is measured in fractions of this.
+    reach: Numeric  # The fraction at `t1`. It is 1, unless the span has no end.
     rtol: Numeric
     atol: list[Numeric] | None  # For each leaf of the state, if it was given.
     unit_atol: Numeric  # The default, for a component of size 1.
@@ -39,7 +40,7 @@ class Tolerance(NamedTuple):
     status: Numeric = None
 
     def with_cuts(self, cuts: int) -> "Tolerance":
-        """This tolerance with room for the audit that follows each of so many jumps."""
+        """This tolerance with room for so many more trials, such as an audit after each jump."""
         return self._replace(max_trials=np.int32(min(int(self.max_trials) + cuts, MOST_STEPS)))
 
 
@@ -74,6 +75,7 @@ def make_tolerance(call: Call, span: Span, valid: Numeric, rtol: Numeric) -> Tol
         t0=span.t0,
         t1=span.t1,
         length=length,
+        reach=1.0,
         rtol=rtol,
         atol=atol,
         unit_atol=xp.maximum(1e-3 * rtol, 8 * eps),

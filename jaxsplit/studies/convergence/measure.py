@@ -70,7 +70,7 @@ def convergence(
             With a real `stop_when`, the error is the larger of that and the gap in `sol.t`.
         reference: The exact saves or final state, or a `Solution`. By default it comes from an
             unsplit solve, or from a much finer split one if a field is missing, if the problem is
-            large and stiff, or with `after_step` or `stop_when`.
+            large and stiff, or with `after_step`, `stop_when` or events.
         timing: Whether to time each run by itself. Without it, a method takes a single sweep.
         progress: Whether to show progress bars. By default they appear after a few seconds.
         on_run: Called with the study so far after each run, for instance to store it.

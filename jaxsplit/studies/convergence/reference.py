@@ -69,14 +69,14 @@ def unsplit_reference(
 
     `outlined` is `outline(call)`. An ensemble is solved as one large system.
 
-    Returns None if an operator does not give its field, if noise, `after_step` or `stop_when`
-    shapes the solution too, or if the fields hold in single precision only.
+    Returns None if an operator does not give its field, if noise or something between the
+    steps shapes the solution too, or if the fields hold in single precision only.
 
     Raises:
         TooStiffError: The system is large and stiff. If `patient`, only after a long attempt.
     """
     single = real_dtype(as_state(call.y0)) != np.float64
-    if outlined.noisy or call.after_step is not None or call.stop_when is not None:
+    if outlined.noisy or call.acts_between_steps:
         return None
     try:
         return _in_double_precision(call, outlined, ensemble, single, progress, patient)

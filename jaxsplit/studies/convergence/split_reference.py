@@ -49,7 +49,7 @@ def split_reference(
     with bar("reference", None, progress) as shown, warnings.catch_warnings(action="ignore"):
         call = sweep_program(problem, method=_METHOD, steps=1, **keywords)[0]
         # What acts between steps errs irregularly, so one agreement may be chance.
-        agreements = 1 if call.after_step is None and call.stop_when is None else 2
+        agreements = 2 if call.acts_between_steps else 1
         fewest = _fewest_steps(call, outline(call).reads_time)
         for steps in _STEPS:
             start = time.perf_counter()
