@@ -12,7 +12,7 @@ from .sharding import scalars_on_the_mesh
 from .transforms import any_lane, vary_like
 from .trees import select
 from .types import PyTree
-from .unstable import Primitive
+from .unstable import Primitive, identity_primitive
 
 Body = Callable[[PyTree], PyTree]
 _DECISION = "jaxsplit_decision"
@@ -53,6 +53,23 @@ def _is_decision(primitive: Primitive, /, *inputs: object, **params: object) -> 
 def decided(x: jax.Array) -> jax.Array:
     """Mark a value that steers a loop. Computed again, it may round and steer otherwise."""
     return checkpoint_name(x, _DECISION)
+
+
+PAUSE = "jaxsplit_pause"  # The primitive that `pause_point` leaves in a trace.
+_pause = identity_primitive("pause", transpose=lambda cotangent, _: [_marked(cotangent)])
+
+
+def pause_point(tree: PyTree) -> PyTree:
+    """`tree`, which marks the loop around it as one that may pause between its trips.
+
+    `staging/pausing.py` reads the mark, and the compiler drops it. It passes to reverse mode.
+    """
+    return jax.tree.map(_marked, tree)
+
+
+def _marked(x: PyTree) -> PyTree:
+    """A symbolic zero stays as it is."""
+    return _pause(x) if isinstance(x, jax.Array) else x
 
 
 def in_groups(

@@ -7,7 +7,7 @@ each core at once, the program never ends.
 import collections
 import contextvars
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 
@@ -26,7 +26,7 @@ from .unstable import (
     under_transformation,
 )
 
-UNTHREADED: dict[str, bool] = {"xla_cpu_multi_thread_eigen": False}
+UNTHREADED: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
 _FLAG = "--xla_cpu_multi_thread_eigen=false"
 _LARGE = 2**15  # Entries. A smaller FFT keeps to its own worker.
 _will_run = contextvars.ContextVar("will_run", default=True)
@@ -58,12 +58,14 @@ def shapes_of(function: Callable[[], PyTree]) -> PyTree:
         _will_run.reset(token)
 
 
-def guarded_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def guarded_jit(
+    function: Callable[..., PyTree], donated: Sequence[int] = ()
+) -> Callable[..., PyTree]:
     """`jax.jit`, with FFTs that keep to one worker wherever they might wait for each other."""
-    plain = jax.jit(function)
+    plain = jax.jit(function, donate_argnums=donated)
     if not _can_hang():
         return plain
-    unthreaded = jax.jit(function, compiler_options=UNTHREADED)
+    unthreaded = jax.jit(function, donate_argnums=donated, compiler_options=UNTHREADED)
     widths: dict[tuple[Shape, ...], int] = {}
 
     def call(*data: PyTree) -> PyTree:

@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
@@ -12,6 +12,7 @@ import jax
 from .types import PyTree
 
 Task = TypeVar("Task")
+_worker = threading.local()  # Its `over` is set once nobody waits for this thread's result.
 
 
 def cores() -> int:
@@ -22,7 +23,8 @@ def cores() -> int:
 
 def in_threads(function: Callable[[Task], PyTree], tasks: Sequence[Task]) -> list[PyTree]:
     """The result for each task. An interrupt returns at once, and no further task starts."""
-    pool, over = ThreadPoolExecutor(cores(), "jaxsplit"), threading.Event()
+    over = threading.Event()
+    pool = ThreadPoolExecutor(cores(), "jaxsplit", setattr, (_worker, "over", over))
     try:
         futures = [pool.submit(lambda x: _when_ready(function(x), over), x) for x in tasks]
         waiting = set(futures)
@@ -34,6 +36,12 @@ def in_threads(function: Callable[[Task], PyTree], tasks: Sequence[Task]) -> lis
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         over.set()
+
+
+def stop_if_abandoned() -> None:
+    """End a task of `in_threads` that is no longer wanted. Ctrl-C reaches only the main thread."""
+    if (over := getattr(_worker, "over", None)) and over.is_set():
+        raise CancelledError
 
 
 def _when_ready(result: PyTree, over: threading.Event) -> PyTree:

@@ -223,6 +223,22 @@ def carried_by_scan(eqn: JaxprEqn) -> range:
     return range(end - unsliced(eqn.outvars, body.outvars), end)
 
 
+class While(NamedTuple):
+    """The parts of a `while_loop`. Its operands are the constants of each, and then the carry."""
+
+    test: Code
+    body: Code
+    test_constants: slice
+    body_constants: slice
+    carry: slice
+
+    @classmethod
+    def of(cls, eqn: JaxprEqn) -> "While":
+        test, body = (Code.of(eqn.params[f"{x}_jaxpr"]) for x in ("cond", "body"))
+        middle, end = eqn.params["cond_nconsts"], len(eqn.invars) - len(eqn.outvars)
+        return cls(test, body, slice(middle), slice(middle, end), slice(end, None))
+
+
 def mixed_arithmetic(
     eqn: JaxprEqn, makers: Mapping[Var, JaxprEqn]
 ) -> tuple[str, list[Operand]] | None:

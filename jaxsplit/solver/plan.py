@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._jax.deadlock import guarded_jit
 from .._jax.devices import require_room
 from .._jax.sharding import Spread, spread_of
 from .._jax.trees import all_real, nbytes
@@ -15,14 +16,16 @@ from .._warnings import warn
 from ..jaxprs.rewrite import Rewrite
 from ..operators.binding.binder import Binder
 from ..operators.context import Clock, Context
-from ..staging.cache import Unkeyed
+from ..staging.cache import Jit, Unkeyed
 from ..staging.opaque import Opaque
+from ..staging.pausing import pausing_jit
 from ..staging.traced import Traced, Tracer
 from .call import Call
 from .callbacks import traced_at_a_point, traced_change_of_state, traced_condition
 from .events.event import Events, bind_events
 from .events.given_jumps import GivenJumps, following, given_jumps, warn_if_too_close
 from .keys import why_noise_is_refused
+from .loop.duration import SHORT, guess_duration
 from .loop.layout import Layout, Setting, lay_out
 from .rewrites import rewrites_for
 from .schemes.scheme import JoinedSteps, Scheme, checked_scheme
@@ -66,11 +69,17 @@ class Plan(NamedTuple):
     save_shapes: Unkeyed  # The shapes of one save.
     # A function for each `js.Fourier` on a real state: whether that state is sure to stay real.
     stays_real: Unkeyed
+    gives_up_early: Unkeyed  # Whether the solve has fewer trials than the call allows.
 
     @property
     def transformed(self) -> bool:
         """Whether a transformation surrounds the solve. If not, no derivative can be asked for."""
         return self.layout.for_derivative is not None
+
+    @property
+    def jit(self) -> Jit:
+        """What compiles this plan's program."""
+        return pausing_jit if self.layout.pauses else guarded_jit
 
     def joined_steps(self, y: PyTree) -> JoinedSteps | None:
         """The scheme's way to join fixed steps, if nothing in this solve comes between them."""
@@ -89,6 +98,7 @@ class Lanes(NamedTuple):
     side_by_side: bool
     members: int
     has_mesh: bool  # The devices share the batch, so each holds whole states.
+    at_once: int = 1  # The most solves that share a loop.
 
 
 _ONE_LANE = Lanes(side_by_side=False, members=1, has_mesh=False)
@@ -104,12 +114,16 @@ class Outline(NamedTuple):
     crossing: bool  # Whether the solve may stop at a root, which has the method's order.
 
 
-def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
-    """Check a call, bind its method and callbacks, and choose its loop."""
+def make_plan(call: Call, lanes: Lanes | None = None, hopes_short: bool = False) -> Plan:
+    """Check a call, bind its method and callbacks, and choose its loop.
+
+    Adaptive steps may run for long, and so need pauses. If the caller `hopes_short`, a small solve
+    goes without, and `gives_up_early` instead.
+    """
     call, notes = call.checked(), list[str]()
     transformed = under_transformation() or is_traced(call)
     given = getattr(call, call.control)
-    values, (side_by_side, members, _) = (given, lanes) if lanes else ([given], _ONE_LANE)
+    values, batch = (given, lanes) if lanes else ([given], _ONE_LANE)
     context = _context_of(call).replace(
         differentiated=transformed,
         clock=Clock(against_noise=why_noise_is_refused(call.control, call.key)),
@@ -124,15 +138,26 @@ def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
     # An event is looked for behind a branch, so with events a GPU waits in each step anyway.
     masked = context.tune_for == "gpu" and context.tracer.maskable and events is None
     jumps_move = bool(jumps and transformed and jumps.can_move)
-    setting = Setting(side_by_side, transformed, masked, jumps_move)
+    options, duration = _options(call, context, lanes), SHORT
+    # The pieces of a program would not keep its sharding, nor several processes in step.
+    if not (transformed or options.spread or batch.has_mesh):
+        duration = guess_duration(scheme, context, table, batch.members, batch.at_once)
+    # A second try would repeat the user's callbacks and the progress bar.
+    trials = (
+        duration.trials if hopes_short and context.tracer.maskable and not call.progress else None
+    )
+    setting = Setting(
+        batch.side_by_side, transformed, masked, jumps_move, SHORT if trials else duration
+    )
     cuts = (jumps.size if jumps else 0) + (events.cuts if events else 0)
     table, layout = lay_out(table.with_cuts(cuts), setting)
     times = [lane.times for lane in table.lanes]
+    times = [x.with_at_most(trials) if trials and isinstance(x, Tolerance) else x for x in times]
     if context.findings.noisy:
         message = "Noise cannot run backward in time, but t_span is ({}, {}). Swap its ends."
         require(~(times[0].t1 < times[0].t0), message, times[0].t0, times[0].t1)
     if saves := layout.stops.saves:
-        require_room(saves * len(times) * members, nbytes((context.time, saved.data)))
+        require_room(saves * len(times) * batch.members, nbytes((context.time, saved.data)))
     for note in dict.fromkeys(notes):
         warn(note)
 
@@ -144,18 +169,19 @@ def make_plan(call: Call, lanes: Lanes | None = None) -> Plan:
         save_fn=save_fn,
         after_step=after_step,
         layout=layout,
-        options=_options(call, context, lanes),
+        options=options,
         jumps=jumps,
         stop_when=stop_when,
         events=events,
         key=call.key if context.findings.noisy else None,
         save_shapes=Unkeyed(saved.value),
         stays_real=Unkeyed(context.findings.stays_real),
+        gives_up_early=Unkeyed(bool(trials)),
     )
 
 
 def _options(call: Call, context: Context, lanes: Lanes | None) -> Options:
-    side_by_side, members, has_mesh = lanes or _ONE_LANE
+    side_by_side, members, has_mesh, _ = lanes or _ONE_LANE
     transformed = context.differentiated
     depends_on_the_state = call.control == "rtol" or call.events is not None
     is_batched = members > 1 or transformed and under_vmap()

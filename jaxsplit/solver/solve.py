@@ -148,7 +148,7 @@ def _warn_of_rounding(solution: Solution, rtol: Numeric) -> None:
 
 
 def _compile_solve(plan: Plan) -> Program:
-    return compiled(integrate, plan)
+    return compiled(integrate, plan, jit=plan.jit)
 
 
 def program_for(
@@ -159,25 +159,27 @@ def program_for(
 ) -> Program:
     """The compiled call, with the user's code traced as it is now. Running it traces nothing.
 
-    It starts again from a complex state if a traced Fourier symbol turns out to need one. To see
-    that, it waits for the status. Unless it `may_wait`, it does so only if a symbol is in doubt.
+    It starts again in two cases: from a complex state, if a traced Fourier symbol turns out to need
+    one; and with pauses, if small adaptive steps turn out to be many. To see either, it waits for
+    the status. Unless it `may_wait`, it does so for a symbol only if that is in doubt.
     """
-    plan = make_plan(call, lanes)
+    plan = make_plan(call, lanes, hopes_short=True)
     program, tests = compile_plan(plan), plan.stays_real.value
     looks = bool(tests) and not plan.transformed and (may_wait or not all(x() for x in tests))
+    is_cut_short = plan.gives_up_early.value
 
     def run() -> Solution:
-        nonlocal program, looks
+        nonlocal call, program, looks, is_cut_short
         solution = program()
-        if (
-            looks
-            and _is_readable(solution)
-            and Status.STATE_NOT_REAL in np.asarray(solution.status)
-        ):
-            widened = call._replace(y0=complexify(as_state(call.y0)))
-            program, looks = compile_plan(make_plan(widened, lanes)), False
-            return program()
-        return solution
+        if not ((looks or is_cut_short) and _is_readable(solution)):
+            return solution
+        status = np.asarray(solution.status)
+        if looks and Status.STATE_NOT_REAL in status:
+            call, looks = call._replace(y0=complexify(as_state(call.y0))), False
+        elif not (is_cut_short and Status.MAX_STEPS in status):
+            return solution
+        program, is_cut_short = compile_plan(make_plan(call, lanes)), False
+        return run()
 
     return run
 

@@ -5,7 +5,7 @@ import contextvars
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -14,11 +14,13 @@ import numpy as np
 from .._jax.deadlock import UNTHREADED, guarded_jit
 from .._jax.trees import is_array
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import settings, under_transformation
+from .._jax.unstable import Code, settings
 from ..jaxprs.primitives import Is, contains
 from .fingerprint import as_key
+from .pausing import Run, in_pieces, needs_plain_jit
 
 Kept = TypeVar("Kept")
+Jit = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
 _KEPT = 64
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
@@ -45,10 +47,12 @@ def is_data(x: object) -> bool:
     return isinstance(x, (jax.ShapeDtypeStruct, Scalar)) or is_array(x)
 
 
-def compiled(function: Callable[..., PyTree], *inputs: PyTree) -> Callable[[], PyTree]:
+def compiled(
+    function: Callable[..., PyTree], *inputs: PyTree, jit: Jit = guarded_jit
+) -> Callable[[], PyTree]:
     """`function(*inputs)` under `jit`, ready to run. Arrays are data, and other leaves the key."""
     key, data, of_data = _split(function, inputs)
-    program = _kept(key, _new_program)
+    program = _kept((key, jit), lambda: _new_program(jit))
 
     def run() -> PyTree:
         token = _calling.set(of_data)
@@ -67,21 +71,24 @@ def compiled_for_threads(
 
     The thread that calls the maker compiles. Other threads lack its JAX settings, so they must not
     trace. The maker gives None unless the program runs on one CPU device and calls no Python code,
-    which may not be safe in threads.
+    which may not be safe in threads. The program pauses wherever it has a `pause_point`.
     """
     key, data, of_data = _split(function, inputs)
 
-    def build(data: list[PyTree]) -> list[PyTree]:
+    def build(data: list[PyTree], device: PyTree) -> list[PyTree]:
         def jaxsplit_solve(data: list[PyTree], last: PyTree) -> PyTree:
             return of_data(*data, more=(last,))
 
         traced = jax.jit(jaxsplit_solve).trace(data, last)
-        calls_back = contains(traced.jaxpr.jaxpr, Is.CALLBACK)
-        return [None if calls_back or traced.jaxpr.effects else traced.lower().compile(UNTHREADED)]
+        if contains(traced.jaxpr.jaxpr, Is.CALLBACK) or traced.jaxpr.effects:
+            return [None]
+        run = in_pieces(Code.of(traced.jaxpr), functools.partial(_compiled_for, device))
+        structure = jax.tree.structure(traced.out_info)
+        return [lambda *inputs: jax.tree.unflatten(structure, run(*jax.tree.leaves(inputs)))]
 
     def ready() -> Callable[[PyTree], PyTree] | None:
         chosen = {d for x in data if getattr(x, "committed", False) for d in x.devices()}
-        if len(chosen) > 1 or _needs_plain_jit():
+        if len(chosen) > 1 or needs_plain_jit():
             return None
         placed = jax.device_put(data, next(iter(chosen), None))
         (device,) = placed[0].devices()
@@ -89,15 +96,19 @@ def compiled_for_threads(
             return None
         types = [(jax.typeof(x), x.committed) for x in placed], list(map(np.shape, last))
         setting = device, *map(tuple, types), *map(repr, settings().values())
-        (program,) = _kept((key, setting), lambda: build(placed))
+        (program,) = _kept((key, setting), lambda: build(placed, device if chosen else None))
         return program and functools.partial(program, placed)
 
     return ready
 
 
-def _needs_plain_jit() -> bool:
-    debugging = any(settings()[f"jax_{x}"] for x in ("disable_jit", "debug_nans"))
-    return debugging or under_transformation() or not jax.sharding.get_abstract_mesh().empty
+def _compiled_for(
+    device: PyTree, function: Run, types: Sequence[jax.ShapeDtypeStruct], donated: Sequence[int]
+) -> Run:
+    """`function`, compiled now for one CPU `device`, or for the default one if that is None."""
+    sharding = device and jax.sharding.SingleDeviceSharding(device)
+    placed = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) for x in types)
+    return jax.jit(function, donate_argnums=donated).lower(*placed).compile(UNTHREADED)
 
 
 def _split(
@@ -116,11 +127,11 @@ def _split(
     return (function, structure, *static), data, of_data
 
 
-def _new_program() -> Callable[..., PyTree]:
+def _new_program(jit: Jit) -> Callable[..., PyTree]:
     def jaxsplit_solve(*data: jax.Array) -> PyTree:
         return _calling.get()(*data)
 
-    return guarded_jit(jaxsplit_solve)
+    return jit(jaxsplit_solve)
 
 
 def _kept(key: Hashable, make: Callable[[], Kept]) -> Kept:

@@ -17,7 +17,7 @@ from .._jax.sharding import explicit_mesh
 from .._jax.streams import is_key
 from .._jax.transforms import variation, vary_like
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import ClosedJaxpr, Code, Jaxpr, is_traced, run_jaxpr, settings
+from .._jax.unstable import ClosedJaxpr, Code, Jaxpr, equations, is_traced, run_jaxpr, settings
 from ..jaxprs.dataflow import Marks, Rule, follow
 from ..jaxprs.for_gpus import may_round_products
 from ..jaxprs.primitives import Is, contains
@@ -151,6 +151,7 @@ class Tracer:
         self._shared: dict[Hashable, Any] = {}
         self.maskable = True  # Whether all of them may run on states that the solve does not use.
         self.may_round = False  # Whether a GPU may round a product in one of them to TF32.
+        self.operations = 0  # The most that one of them has.
 
     def __call__(self, function: Callable[..., PyTree], *examples: PyTree, rules: bool) -> Trace:
         """The trace on `examples`. With `rules`, its fingerprint covers custom derivatives too."""
@@ -185,6 +186,8 @@ class Tracer:
         trace = Trace(traced, output, closed.jaxpr, tuple(len(x.data) for x in inputs[1:]))
         self.maskable &= not trace.fact("unmaskable", lambda: contains(closed.jaxpr, Is.UNMASKABLE))
         self.may_round |= trace.fact("may round", lambda: may_round_products(closed.jaxpr))
+        count = trace.fact("operations", lambda: sum(1 for _ in equations(closed.jaxpr)))
+        self.operations = max(self.operations, count)
         return trace
 
     def _within_reach(self, x: Numeric) -> Numeric:

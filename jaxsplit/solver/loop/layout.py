@@ -15,7 +15,8 @@ from ..._jax.unstable import is_traced
 from ..times.grid import Grid, ends_evenly
 from ..times.lanes import LaneTimes, Timetable
 from ..times.tolerance import Tolerance
-from .loops import STEPS_A_WAIT, BlockLoop, Loop, MaskedLoop, OpenLoop
+from .duration import Duration
+from .loops import STEPS_A_WAIT, BlockLoop, Loop, MaskedLoop, OpenLoop, PausingLoop
 
 Gaps = Mapping[int, int]  # How many stops lie so many steps after the one before.
 
@@ -38,6 +39,7 @@ class Layout:
     masked: bool  # Spare work is done and dropped wherever a branch would make a GPU wait.
     for_value: Loop
     for_derivative: Loop | None  # None if no transformation surrounds the solve.
+    pauses: bool  # The call may run for long, so it runs in pieces, and Ctrl-C can stop it.
     # If lanes run side by side: the blocks that each needs, after which it may retire.
     phases: tuple[int, ...] | None = None
 
@@ -49,6 +51,7 @@ class Setting(NamedTuple):
     transformed: bool  # `jit`, `grad` or the like surrounds the solve.
     masked: bool  # The tuning is for a GPU, and all of the user's code may run on unused states.
     jumps_move: bool  # A derivative may move a jump.
+    duration: Duration
 
 
 def lay_out(table: Timetable, setting: Setting) -> tuple[Timetable, Layout]:
@@ -56,13 +59,14 @@ def lay_out(table: Timetable, setting: Setting) -> tuple[Timetable, Layout]:
     call, span, masked = table.call, table.span, setting.masked
     movable = setting.jumps_move or is_traced((span.t0, span.t1, span.saves, call.dt))
     stops = Stops(table.saves, call.dt is not None, span.saves is not None, movable)
-    for_value: Loop = OpenLoop(burst=STEPS_A_WAIT if masked and table.is_fixed else None)
+    pauses, stride, _ = setting.duration
+    for_value = open_loop(STEPS_A_WAIT if masked and table.is_fixed else None, stride)
     for_derivative: Loop | None = OpenLoop() if setting.transformed else None
 
     # A derivative runs in blocks whenever it can, since only then has it a reverse mode.
     value_in_blocks = _value_runs_in_blocks(table, setting)
     if not (table.is_bounded and (value_in_blocks or setting.transformed)):
-        return table, Layout(stops, masked, for_value, for_derivative)
+        return table, Layout(stops, masked, for_value, for_derivative, pauses)
 
     blocks = (_masked_blocks if masked else _branching_blocks)(table, stops, setting)
     return blocks.table, Layout(
@@ -70,8 +74,16 @@ def lay_out(table: Timetable, setting: Setting) -> tuple[Timetable, Layout]:
         masked,
         blocks.for_value if value_in_blocks else for_value,
         blocks.for_derivative if setting.transformed else None,
+        pauses,
         blocks.of_lanes if setting.side_by_side and _is_counted(table, setting) else None,
     )
+
+
+def open_loop(burst: int | None, stride: int | None) -> Loop:
+    """The loop for any number of steps. With a `stride`, it can pause after so many."""
+    if stride is None:
+        return OpenLoop(burst=burst)
+    return PausingLoop(burst=burst, stride=max(stride, burst or 1))
 
 
 def _is_counted(table: Timetable, setting: Setting) -> bool:
@@ -117,7 +129,11 @@ def _masked_blocks(table: Timetable, stops: Stops, setting: Setting) -> _Blocks:
         table, stops = _without_needless_side_steps(table, stops)
     true_gaps = concrete and not table.cuts
     gaps = [_gaps(lane, stops.saves, table.cuts, true_gaps) for lane in table.lanes]
-    width = _best_width(gaps, stops, any_width=counted and not table.call.progress)
+    # A bar moves and a long solve pauses only between blocks.
+    widest = max(setting.duration.stride or 2**30, STEPS_A_WAIT)
+    width = _best_width(
+        gaps, stops, widest if counted and not table.call.progress else STEPS_A_WAIT
+    )
     counts = tuple(_count_blocks(of_lane, width) for of_lane in gaps)
     count, is_direct = max(counts), counted and max(counts) == stops.saves + 1
     loop = MaskedLoop(count=count, width=width, group=None, one_for_each_stop=is_direct)
@@ -161,11 +177,11 @@ def _count_blocks(gaps: Gaps, width: int) -> int:
     return sum(count * max(1, -(-gap // width)) for gap, count in gaps.items())
 
 
-def _best_width(lanes: list[Gaps], stops: Stops, any_width: bool) -> int:
-    """The block width that wastes the least. Unless `any_width`, it is at most `STEPS_A_WAIT`."""
+def _best_width(lanes: list[Gaps], stops: Stops, widest: int) -> int:
+    """The block width that wastes the least. It is at most `widest`."""
     save = 1.25 if stops.short_end or stops.off_grid else 0.25  # Its cost in steps.
     gaps = sum(map(collections.Counter, lanes), collections.Counter[int]())
-    most = min(max(1, *gaps), 2**30) if any_width else STEPS_A_WAIT
+    most = min(max(1, *gaps), widest)
     common = {gap for gap, _ in gaps.most_common(16)} | {max(gaps)}
     widths = {-(-gap // parts) for gap in common for parts in (1, 2, 3, 4)}
     widths |= {round(2 ** (k / 4)) for k in range(4 * 31)}

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.control import Body, in_groups, repeat
-from ..._jax.transforms import any_lane, vary_like
+from ..._jax.control import Body, in_groups, pause_point, repeat
+from ..._jax.transforms import any_lane, least_lane, vary_like
 from ..._jax.types import Numeric, PyTree
 from ..adjoints.passes import ValuePass
 from .progress import Progress
@@ -23,6 +23,7 @@ from .state import Carry, ControllerCalls, Saved, State, StepCall
 from .table import SaveTable
 
 STEPS_A_WAIT = 16  # On a GPU, a loop of unknown length looks up once in so many steps.
+Fuelled = tuple[Numeric, PyTree]  # How many more steps may be taken, and where from.
 
 
 class Driver(NamedTuple):
@@ -115,6 +116,42 @@ class OpenLoop(Loop):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class PausingLoop(Loop):
+    """One `while_loop` of any length, each of whose trips takes about `stride` steps or saves."""
+
+    stride: int
+    has_reverse_mode = False
+
+    def run(self, driver: Driver, calls: ControllerCalls, carry: Carry) -> Carry:
+        def toward_a_stop(step: StepCall, size: int, j: jax.Array, at: Fuelled) -> Fuelled:
+            body = driver.reporting(lambda s: step(s, j), lambda s: calls.fraction(s, j))
+            fuel, state = jax.lax.while_loop(
+                lambda x: (x[0] > 0) & driver.goes_on(calls, x[1], j, size),
+                lambda x: (x[0] - size, body(x[1])),
+                at,
+            )
+            return least_lane(fuel), state
+
+        def reach(at: Fuelled) -> Fuelled:
+            """The lanes of a batch reach each stop together, so they share its index."""
+            (fuel, (state, j, saved, _)) = at
+            if calls.burst and self.burst:
+                fuel, state = toward_a_stop(calls.burst, self.burst, j, (fuel, state))
+            fuel, state = toward_a_stop(calls.step, 1, j, (fuel, state))
+            is_there = ~any_lane(driver.goes_on(calls, state, j))
+            return fuel - 1, driver.save_if(is_there, calls, Carry(state, j, saved), j)
+
+        def is_unfinished(carry: Carry) -> jax.Array:
+            return carry.stop <= driver.table.count
+
+        def trip(carry: Carry) -> Carry:
+            first = np.int32(self.stride), _marked(carry)
+            return jax.lax.while_loop(lambda x: (x[0] > 0) & is_unfinished(x[1]), reach, first)[1]
+
+        return jax.lax.while_loop(is_unfinished, trip, carry)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class BlockLoop(Loop):
     """A scan of `count` blocks, whose spare steps are skipped by a branch, as suits a CPU."""
 
@@ -157,7 +194,7 @@ class BlockLoop(Loop):
                 self.group,
             )
         body = driver.reporting(body, lambda carry: calls.fraction(carry.state, carry.stop))
-        return repeat(body, count, carry)
+        return repeat(lambda carry: body(_marked(carry)), count, carry)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -165,6 +202,10 @@ class MaskedLoop(BlockLoop):
     """A scan of blocks whose spare steps are done and dropped, so that a GPU need not wait."""
 
     branches = False
+
+
+def _marked(carry: Carry) -> Carry:
+    return carry._replace(state=carry.state._replace(y=pause_point(carry.state.y)))
 
 
 def _idle(state: State, blank: PyTree) -> Saved:

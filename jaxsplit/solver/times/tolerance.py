@@ -43,6 +43,9 @@ class Tolerance(NamedTuple):
         """This tolerance with room for so many more trials, such as an audit after each jump."""
         return self._replace(max_trials=np.int32(min(int(self.max_trials) + cuts, MOST_STEPS)))
 
+    def with_at_most(self, trials: int) -> "Tolerance":
+        return self._replace(max_trials=np.int32(trials))
+
 
 def make_tolerance(call: Call, span: Span, valid: Numeric, rtol: Numeric) -> Tolerance:
     """The tolerance of a checked call, with this `rtol`."""

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from ..._checks import whole_number
 from ..._jax.trees import complexify, from_real_parts, is_complex, real_dtype, real_parts, scale
 from ..._jax.types import PyTree
-from ...solver import Problem
+from ...solver import Call, Problem, make_plan
+from ...staging.cache import Jit
 from ..convergence.comparison import arrays_like
 from .minimise import Minimiser
 from .parameters import split_parameters
@@ -93,7 +94,7 @@ def fit(
     sizes = jax.tree.map(lambda x: np.full(x.shape, abs(x).max() or 1, x.real.dtype), start)
     x = _unknowns(start, sizes)
     eps = max(float(np.finfo(real_dtype(tree)).eps) for tree in (x, first.ys))
-    minimiser = Minimiser(loss, x, optimizer, eps)
+    minimiser = Minimiser(loss, x, optimizer, eps, _jit_for(problem, times, args, keywords))
     if optimizer is None:
         sizes = _sizes_from_slopes(start, sizes, minimiser.loss_and_gradient(x, sizes)[1])
         x = _unknowns(start, sizes)
@@ -104,6 +105,13 @@ def fit(
     fitted = _restored(start, sizes, best)
     fitted = jax.tree.map(lambda x, old: x.item() if old.weak_type else x, fitted, start)
     return Fit(eqx.combine(fitted, rest), float(np.nanmin(history)), history, converged, message)
+
+
+def _jit_for(problem: Problem, times: ArrayLike, args: PyTree, keywords: dict[str, Any]) -> Jit:
+    """What compiles an update. If a single solve is long enough to pause, an update pauses too."""
+    given = {"t_span": problem.t_span, "y0": problem.y0, **keywords}
+    given.pop("throw", None)
+    return make_plan(Call(problem.operators, args=args, save_at=times, **given)).jit
 
 
 def _unknowns(start: PyTree, sizes: PyTree) -> PyTree:

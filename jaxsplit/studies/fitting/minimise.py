@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from ..._display import bar
 from ..._jax.types import PyTree
+from ...staging.cache import Jit
 from ..convergence.norms import host_vector
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Minimiser:
     """Minimises `loss(x, constants)` over real unknowns x of size about 1, with one compilation.
 
     `optimizer` is L-BFGS if None, and `eps` is the machine epsilon of the loss's precision.
+    `jit` compiles an update.
     """
 
     def __init__(
@@ -40,6 +42,7 @@ class Minimiser:
         x: PyTree,
         optimizer: "optax.GradientTransformation | None",
         eps: float,
+        jit: Jit = jax.jit,
     ) -> None:
         import optax
 
@@ -48,7 +51,7 @@ class Minimiser:
         # A line search has already evaluated the point that it accepts.
         stores_gradient = optax.tree_utils.tree_get(self.initial_state, "grad") is not None
 
-        @jax.jit
+        @jit
         def update(
             x: PyTree, state: PyTree, constants: PyTree, moves: bool
         ) -> tuple[PyTree, PyTree, jax.Array, PyTree]:

@@ -14,7 +14,7 @@ from ...staging.cache import compiled, compiled_for_threads
 from .ensemble import Members
 from .schedule import Schedule, run_sweep
 
-_GROUPS_PER_CORE = 8  # More share the work more evenly, and end sooner after an interrupt.
+_GROUPS_PER_CORE = 8  # More share the work more evenly.
 
 
 class Piece(NamedTuple):
@@ -33,7 +33,7 @@ def on_all_cores(plan: Plan, members: Members, schedule: Schedule, costs: list[f
     groups = _groups(size, schedule.chunk)
     lanes = np.argsort(costs)[::-1]
     pieces = [Piece(np.array([lane], np.int32), group) for lane in lanes for group in groups]
-    whole = compiled(run_sweep, plan, members, schedule)
+    whole = compiled(run_sweep, plan, members, schedule, jit=plan.jit)
     if cores() == 1 or len(pieces) == 1:
         return whole
     inputs = plan, members, dataclasses.replace(schedule, one_lane=False)

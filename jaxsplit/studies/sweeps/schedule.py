@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from ..._jax.control import checkpointed
+from ..._jax.control import checkpointed, pause_point
 from ..._jax.sharding import with_automatic_sharding
 from ..._jax.types import Numeric, PyTree
 from ...jaxprs.footprint import working_bytes
@@ -46,10 +46,16 @@ def _run(plan: Plan, members: Members, schedule: Schedule) -> Solution:
         if plan.layout.phases:
             return _in_phases(each, times, plan.layout.phases)
         lane = each(integrate)
-        return jax.vmap(lane)(times) if schedule.parallel else jax.lax.map(lane, times)
+        return (
+            jax.vmap(lane)(times)
+            if schedule.parallel
+            else _in_turn(lane, times, plan.layout.pauses)
+        )
 
     if members:
-        chunked = functools.partial(_in_chunks, functools.partial(lanes, plan.times), schedule)
+        chunked = functools.partial(
+            _in_chunks, functools.partial(lanes, plan.times), schedule, plan.layout.pauses
+        )
         solution = _on_devices(chunked, members, 1, schedule.mesh)
     else:
         solution = _on_devices(lambda times: lanes(times, {}), plan.times, 0, schedule.mesh)
@@ -109,7 +115,7 @@ def _in_phases(
 
 
 def _in_chunks(
-    function: Callable[[Members], Solution], schedule: Schedule, members: Members
+    function: Callable[[Members], Solution], schedule: Schedule, pauses: bool, members: Members
 ) -> Solution:
     size = _length(members)
     count = -(-size // schedule.chunk)
@@ -126,7 +132,12 @@ def _in_chunks(
     def joined(x: jax.Array) -> jax.Array:
         return x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:])[:, :size]
 
-    return jax.tree.map(joined, jax.lax.map(function, chunks))
+    return jax.tree.map(joined, _in_turn(function, chunks, pauses))
+
+
+def _in_turn(function: Callable[[PyTree], Solution], batch: PyTree, pauses: bool) -> Solution:
+    """`function` of each row of `batch`. A long sweep `pauses` between them."""
+    return jax.lax.map(lambda row: function(pause_point(row) if pauses else row), batch)
 
 
 def _fitting_length(function: jax.stages.Wrapped, members: Members, most: int, budget: int) -> int:

@@ -116,7 +116,9 @@ def sweep_program(
     work_schedule = Schedule(parallel, whole_number("chunk", chunk), budget, mesh, one_lane)
     # Finished lanes (step sizes) can leave the batch only if each device has the same lanes.
     side_by_side = parallel and (mesh is None or bool(members))
-    lanes = Lanes(side_by_side, max(map(len, members.values()), default=1), mesh is not None)
+    count = max(map(len, members.values()), default=1)
+    at_once = min(count, work_schedule.chunk) * (len(values) if parallel else 1)
+    lanes = Lanes(side_by_side, count, mesh is not None, at_once)
 
     keywords = {"t_span": problem.t_span, **keywords, control: values, "tune_for": tune_for}
     call = Call(problem.operators, y0=y0, args=args, **keywords)
@@ -126,7 +128,7 @@ def sweep_program(
         if threads and not (plan.transformed or call.progress):
             costs = [float(x) if control == "steps" else -abs(float(x)) for x in values]
             return on_all_cores(plan, members, work_schedule, costs)
-        return compiled(run_sweep, plan, members, work_schedule)
+        return compiled(run_sweep, plan, members, work_schedule, jit=plan.jit)
 
     return call, program_for(call, lanes, compile_plan, may_wait)
 
