@@ -33,6 +33,7 @@ from .studies.convergence.measure import convergence
 from .studies.convergence.study import Study
 from .studies.fitting.fit import Fit, fit
 from .studies.fitting.sensitivity import Sensitivity, sensitivity
+from .studies.recording.record import record
 from .studies.stability import amplification, plot_stability
 from .studies.sweeps.sweep import sweep
 
@@ -79,6 +80,7 @@ __all__ = [
     "plot_stability",
     "problems",
     "raise_order",
+    "record",
     "sensitivity",
     "solve",
     "sweep",

@@ -29,11 +29,17 @@ def html_table(caption: str, header: Sequence[str], rows: Rows) -> str:
     )
 
 
-def bar(description: str, total: int | None, show: bool | None = True) -> "tqdm[NoReturn]":
+def bar(
+    description: str, total: int | None, show: bool | None = True, done: int = 0
+) -> "tqdm[NoReturn]":
     """A progress bar for terminals and notebooks. With `show=None`, only long work shows it."""
     from tqdm.auto import tqdm
 
     delayed = show is None
     return tqdm(
-        desc=description, total=total, disable=not (show or delayed), delay=_BAR_DELAY * delayed
+        desc=description,
+        total=total,
+        initial=done,
+        disable=not (show or delayed),
+        delay=_BAR_DELAY * delayed,
     )

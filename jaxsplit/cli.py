@@ -23,6 +23,7 @@ from .studies import plots
 from .studies.choosing.choose import choose
 from .studies.convergence.measure import convergence
 from .studies.convergence.study import Study
+from .studies.recording.record import record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +50,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxsplit", description="Operator splitting in JAX.")
-    commands = parser.add_subparsers(required=True, metavar="{methods,study,choose}")
+    commands = parser.add_subparsers(required=True, metavar="{methods,study,choose,record}")
 
     methods = commands.add_parser("methods", help="list the catalogue")
     methods.set_defaults(command=_methods)
@@ -62,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
 
     study = commands.add_parser("study", help="run a convergence study")
     study.set_defaults(command=_study)
-    _add_shared_flags(study)
+    _add_study_flags(study)
     study.add_argument("--methods", nargs="+", default=_DEFAULT_METHODS, metavar="NAME")
     control = study.add_mutually_exclusive_group()
     control.add_argument("--steps", nargs="+", metavar="N", help="step counts")
@@ -71,19 +72,48 @@ def _parser() -> argparse.ArgumentParser:
 
     choice = commands.add_parser("choose", help="find the fastest way to reach an error")
     choice.set_defaults(command=_choose)
-    _add_shared_flags(choice)
+    _add_study_flags(choice)
     choice.add_argument("--error", type=float, default=1e-6, help="by default 1e-6")
     choice.add_argument("--methods", nargs="+", metavar="NAME", help="by default, the catalogue")
+
+    recording = commands.add_parser(
+        "record", help="write a solve to a Zarr store, or go on with it"
+    )
+    recording.set_defaults(command=_record)
+    _add_shared_flags(recording)
+    recording.add_argument(
+        "store", type=pathlib.Path, nargs="?", help="by default, results/PROBLEM.zarr"
+    )
+    recording.add_argument("--method", default="strang", metavar="NAME")
+    stepping = recording.add_mutually_exclusive_group(required=True)
+    stepping.add_argument("--steps", type=float, metavar="N", help="so many equal steps")
+    stepping.add_argument("--dt", type=float, help="steps of this length")
+    stepping.add_argument("--rtol", type=float, metavar="TOL", help="adaptive steps")
+    recording.add_argument(
+        "--saves",
+        type=int,
+        default=100,
+        metavar="N",
+        help="after the start, evenly spaced; by default 100",
+    )
+    recording.add_argument(
+        "--jumps", nargs="+", metavar="T", help="times at which an operator jumps"
+    )
+    recording.add_argument("--seed", type=int, help="of the random key, for noise")
     return parser
 
 
 def _add_shared_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("problem", help=f"file.py:name, or one of {', '.join(problems.__all__)}")
     command.add_argument("--subsolver", metavar="NAME", help="for plain functions, such as rk4")
-    command.add_argument("--norm", default="l2", help="l2, max, rms or mrms")
-    command.add_argument("--saves", type=int, metavar="N", help="compare at N evenly spaced times")
     command.add_argument("--precision", choices=_PRECISIONS, help="by default, that of y0")
     command.add_argument("--tune-for", choices=["cpu", "gpu"], help="by default, JAX's device")
+
+
+def _add_study_flags(command: argparse.ArgumentParser) -> None:
+    _add_shared_flags(command)
+    command.add_argument("--norm", default="l2", help="l2, max, rms or mrms")
+    command.add_argument("--saves", type=int, metavar="N", help="compare at N evenly spaced times")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -159,16 +189,38 @@ def _choose(options: argparse.Namespace) -> None:
 
 def _problem_and_keywords(options: argparse.Namespace) -> tuple[str, Problem, dict[str, Any]]:
     """The problem's name, the problem, and the keywords that `convergence` and `choose` share."""
-    jax.config.update("jax_enable_x64", options.precision != "single")
-    name, problem = _load_problem(options.problem)
-    if options.precision:
-        problem = _in_precision(problem, options.precision)
+    name, problem = _problem(options)
     keywords = {"methods": options.methods and _split_commas(options.methods), "norm": options.norm}
     keywords |= {"subsolver": options.subsolver, "tune_for": options.tune_for}
     if options.saves is not None:
-        count = whole_number("--saves", options.saves)
-        keywords["save_at"] = np.linspace(problem.t_span[0], problem.t_span[1], count + 1)[1:]
+        keywords["save_at"] = _even_times(problem, options.saves)[1:]
     return name, problem, keywords
+
+
+def _problem(options: argparse.Namespace) -> tuple[str, Problem]:
+    jax.config.update("jax_enable_x64", options.precision != "single")
+    name, problem = _load_problem(options.problem)
+    return name, _in_precision(problem, options.precision) if options.precision else problem
+
+
+def _even_times(problem: Problem, saves: int) -> np.ndarray:
+    """The start of the span, and so many more times up to its end."""
+    return np.linspace(problem.t_span[0], problem.t_span[1], whole_number("--saves", saves) + 1)
+
+
+def _record(options: argparse.Namespace) -> None:
+    name, problem = _problem(options)
+    path = options.store or pathlib.Path("results", f"{name}.zarr")
+    names = "method", "steps", "dt", "rtol", "subsolver", "tune_for"
+    keywords = {name: getattr(options, name) for name in names}
+    keywords["jumps"] = options.jumps and _numbers("--jumps", options.jumps)
+    keywords["key"] = None if options.seed is None else jax.random.key(options.seed)
+    _print_device(problem)
+    try:
+        solution = record(problem, path, save_at=_even_times(problem, options.saves), **keywords)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt("The same command goes on from the last save.") from None
+    print(f"{solution.message}\n{path} holds {np.size(np.asarray(solution.ts))} saves.")
 
 
 def _in_precision(problem: Problem, precision: str) -> Problem:

@@ -69,9 +69,12 @@ def guarded_jit(
     widths: dict[tuple[Shape, ...], int] = {}
 
     def call(*data: PyTree) -> PyTree:
+        shapes = tuple([getattr(x, "shape", ()) for x in jax.tree.leaves(data)])
+        if widths.get(shapes, 2) < 2:  # The usual case comes first, since a stepper calls often.
+            return plain(*data)
         if settings()["jax_disable_jit"] or not _will_run.get() or platform_for(data) != "cpu":
             return plain(*data)
-        if (shapes := tuple(map(jax.numpy.shape, jax.tree.leaves(data)))) not in widths:
+        if shapes not in widths:
             widths[shapes] = ffts_at_once(plain.trace(*data).jaxpr.jaxpr)
         if not 1 < cores() <= widths[shapes]:
             return plain(*data)

@@ -68,8 +68,8 @@ def require_room(count: int, each: int) -> None:
     if room is not None and count * each > room:
         raise ValueError(
             f"{count:,} saves of {each:,} bytes need {count * each / 1e9:,.1f} GB, but the memory "
-            f"holds {room / 1e9:,.1f} GB. Save at fewer times with save_at, or keep less with "
-            "save_fn."
+            f"holds {room / 1e9:,.1f} GB. Save at fewer times with save_at, keep less with "
+            "save_fn, or write them to disk with js.record."
         )
 
 

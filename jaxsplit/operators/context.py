@@ -161,7 +161,7 @@ class Context(abc.ABC):
         """The trace of a function of the user's. An error says whose code raised it."""
         try:
             with _without_cast_warnings() if self.complex_steps else contextlib.nullcontext():
-                return self.tracer(function, *examples, rules=self.differentiated)
+                trace = self.tracer(function, *examples, rules=self.differentiated)
         except Exception as error:
             if _is_from_scipy(error):
                 error.add_note(f"This was raised by {self.label}. {_SCIPY_HINT}")
@@ -172,6 +172,8 @@ class Context(abc.ABC):
                 error.add_note(KEY_HINT)
             error.add_note(f"This was raised by {self.label}.")
             raise
+        self.tracer.labelled.append((self.label, trace))
+        return trace
 
     def trace_on_state(self, function: Callable[..., PyTree], parameters: str) -> Trace:
         """The trace of a function of these comma-separated parameters, which returns a state.

@@ -5,6 +5,7 @@ The names here are all that studies may use.
 
 from .adaptive.survey import short_time, survey
 from .call import Call, as_operators, require_one_control
+from .datasets import Variable, variables
 from .events.jumps import in_order
 from .events.segments import Segments
 from .initial_state import as_state, warn_if_truncated
@@ -12,6 +13,8 @@ from .integration import Integration, integrate, solution_specs
 from .keys import as_keys
 from .plan import Lanes, Outline, Plan, make_plan, outline
 from .problem import Problem
+from .resuming.identity import Identity
+from .resuming.windows import Window, WindowedSolve
 from .schemes.lookup import as_integrator
 from .schemes.scheme import Integrator
 from .schemes.terms import settle, total_field
@@ -21,6 +24,7 @@ from .work import evaluations_of
 
 __all__ = [
     "Call",
+    "Identity",
     "Integration",
     "Integrator",
     "Lanes",
@@ -30,6 +34,9 @@ __all__ = [
     "Program",
     "Segments",
     "Solution",
+    "Variable",
+    "Window",
+    "WindowedSolve",
     "as_integrator",
     "as_keys",
     "as_operators",
@@ -47,5 +54,6 @@ __all__ = [
     "short_time",
     "survey",
     "total_field",
+    "variables",
     "warn_if_truncated",
 ]

@@ -1,5 +1,7 @@
 """From a plan to a solution, inside `jit`."""
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -49,19 +51,24 @@ class Integration:
 
     def __init__(self, plan: Plan, setup: PyTree = None) -> None:
         """To go on from a `Carry`, pass its `setup`, which is then not computed again."""
-        leaves, structure = jax.tree.flatten(plan.y0)
-        pairs = zip(leaves, plan.options.dtypes, strict=True)
-        plan = plan._replace(y0=jax.tree.unflatten(structure, [x.astype(d) for x, d in pairs]))
+        plan = plan._replace(y0=first_y(plan))
         plan = vary_like(plan, plan, skip=lambda x: isinstance(x, Captured))
         plan, self.decode = in_own_basis(plan)
         self.plan = plan
         if setup is None and plan.options.rewrites:
-            setup = self._rewritten(lambda: _controller(plan, None).setup)()
+            setup = self.rewritten(lambda: _controller(plan, None).setup)()
         self.controller, self.table = _controller(plan, setup), _save_table(plan)
         self.progress = Progress() if plan.options.progress else None
 
+    def through(self, controller: Controller) -> "Integration":
+        """This solve, driven by a controller that wraps its own and has other stops."""
+        other = copy.copy(self)
+        other.controller = controller
+        other.table = dataclasses.replace(self.table, count=controller.saves)
+        return other
+
     def start(self) -> Carry:
-        state = self._rewritten(self.controller.start)()
+        state = self.rewritten(self.controller.start)()
         carry = vary_like(Carry(state, ZERO, self.table.empty()), self.plan)
         return scalars_on_the_mesh(carry)._replace(setup=self.controller.setup)
 
@@ -81,11 +88,11 @@ class Integration:
 
     def finish(self, carry: Carry) -> Solution:
         options, times = self.plan.options, self.plan.times.save_times
-        end = self._rewritten(self.controller.end)
+        end = self.rewritten(self.controller.end)
         state, t, rejected, stopped, saved, event_times = end(
             carry.state, self.table.rows(carry.saved)
         )
-        ok, state = state.status == 0, state._replace(y=self._rewritten(self.decode)(state.y))
+        ok, state = state.status == 0, state._replace(y=self.rewritten(self.decode)(state.y))
         if self.progress:
             self.progress.close(jnp.where(ok, 1, self.controller.fraction(state)))
         y, (ts, ys) = select(ok, state.y, nan_like(state.y)), saved or (None, None)
@@ -106,21 +113,28 @@ class Integration:
         burst = functools.partial(controller.burst, loop.burst or 1)
         calls = ControllerCalls(
             controller.remaining,
-            self._rewritten(controller.step),
-            self._rewritten(burst) if loop.burst else None,
-            self._rewritten(functools.partial(controller.save, way=way)),
+            self.rewritten(controller.step),
+            self.rewritten(burst) if loop.burst else None,
+            self.rewritten(functools.partial(controller.save, way=way)),
             lambda state, j: controller.fraction(state),
-            *(call and self._rewritten(call) for call in more or ()),
+            *(call and self.rewritten(call) for call in more or ()),
         )
         driver = Driver(self.table, way, self.progress, controller.has_moved)
         return LoopRun(loop.for_blocks(blocks) if blocks else loop, driver, calls)
 
-    def _rewritten(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    def rewritten(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """A part of the solve that may run the user's code, in the form that suits the devices.
 
         The parts are rewritten one by one, because a derivative builds its own loop from them.
         """
         return rewritten(function, *self.plan.options.rewrites)
+
+
+def first_y(plan: Plan) -> PyTree:
+    """`y0` with the dtypes of the state, some of whose arrays may have turned complex."""
+    leaves, structure = jax.tree.flatten(plan.y0)
+    pairs = zip(leaves, plan.options.dtypes, strict=True)
+    return jax.tree.unflatten(structure, [x.astype(dtype) for x, dtype in pairs])
 
 
 def _save_table(plan: Plan) -> SaveTable:
@@ -136,7 +150,7 @@ def _save_table(plan: Plan) -> SaveTable:
 
 def _controller(plan: Plan, setup: PyTree) -> Controller:
     if plan.events is not None:
-        return Acting(limited_walker(plan, setup), plan.events)
+        return Acting(_limited_walker(plan, setup), plan.events)
     walker: Walker
     if isinstance(plan.times, Grid):
         walker = (FixedCut if plan.jumps else Fixed)(plan, plan.times, setup)
@@ -145,7 +159,7 @@ def _controller(plan: Plan, setup: PyTree) -> Controller:
     return walker if plan.stop_when is None else Stopping(walker, plan.stop_when)
 
 
-def limited_walker(plan: Plan, setup: PyTree) -> LimitedWalker:
+def _limited_walker(plan: Plan, setup: PyTree) -> LimitedWalker:
     if isinstance(plan.times, Grid):
         return FixedLimited(plan, plan.times, setup)
     return (AdaptiveLimitedCut if plan.jumps else AdaptiveLimited)(plan, plan.times, setup)
@@ -163,6 +177,19 @@ def solution_specs(plan: Plan, batch_axes: int = 0) -> Solution:
     ys, ts = (ys, whole) if plan.layout.stops.saves else (None, None)
     event_times = whole if plan.events and plan.events.given else None
     return Solution(y, whole, ys, ts, whole, whole, whole, whole, whole, event_times)
+
+
+def keeping_sharding(function: Callable[..., PyTree], plan: Plan, *more: PyTree) -> PyTree:
+    """`function(plan, *more)`. On an explicit mesh, results on the state's grid stay sharded."""
+
+    def sharded_by(specs: Callable[[PyTree], PyTree]) -> PyTree:
+        return with_automatic_sharding(lambda inputs: function(*inputs), (plan, *more), specs)
+
+    def specs(_: PyTree) -> PyTree:
+        shapes = jax.eval_shape(lambda: sharded_by(lambda _: PartitionSpec()))
+        return jax.tree.map(functools.partial(_spec_of_saves, plan.options.spread, 0), shapes)
+
+    return sharded_by(specs)
 
 
 def _spec_of_saves(spread: Spread | None, leading: int, save: Shaped) -> PartitionSpec:

@@ -1,15 +1,15 @@
 """A call of `solve` as one pytree that can cross `jit` and `vmap`, with the user's code traced."""
 
 import dataclasses
+import enum
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._jax.deadlock import guarded_jit
-from .._jax.devices import require_room
 from .._jax.sharding import Spread, spread_of
-from .._jax.trees import all_real, nbytes
+from .._jax.trees import all_real
 from .._jax.types import PyTree, StateFunction
 from .._jax.unstable import is_traced, under_transformation, under_vmap
 from .._warnings import warn
@@ -70,6 +70,7 @@ class Plan(NamedTuple):
     # A function for each `js.Fourier` on a real state: whether that state is sure to stay real.
     stays_real: Unkeyed
     gives_up_early: Unkeyed  # Whether the solve has fewer trials than the call allows.
+    traces: Unkeyed  # `Tracer.labelled`.
 
     @property
     def transformed(self) -> bool:
@@ -114,14 +115,20 @@ class Outline(NamedTuple):
     crossing: bool  # Whether the solve may stop at a root, which has the method's order.
 
 
-def make_plan(call: Call, lanes: Lanes | None = None, hopes_short: bool = False) -> Plan:
-    """Check a call, bind its method and callbacks, and choose its loop.
+class Use(enum.Enum):
+    """How a plan will be run."""
 
-    Adaptive steps may run for long, and so need pauses. If the caller `hopes_short`, a small solve
-    goes without, and `gives_up_early` instead.
-    """
+    ANY = enum.auto()
+    # As one solve that may start again. Adaptive steps may run for long and so need pauses, but
+    # small ones first go without, and `Plan.gives_up_early` instead.
+    FIRST_TRY = enum.auto()
+    STEPPING = enum.auto()  # By a stepper, whose later calls any transformation may surround.
+
+
+def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Plan:
+    """Check a call, bind its method and callbacks, and choose its loop."""
     call, notes = call.checked(), list[str]()
-    transformed = under_transformation() or is_traced(call)
+    transformed = use is Use.STEPPING or under_transformation() or is_traced(call)
     given = getattr(call, call.control)
     values, batch = (given, lanes) if lanes else ([given], _ONE_LANE)
     context = _context_of(call).replace(
@@ -144,7 +151,9 @@ def make_plan(call: Call, lanes: Lanes | None = None, hopes_short: bool = False)
         duration = guess_duration(scheme, context, table, batch.members, batch.at_once)
     # A second try would repeat the user's callbacks and the progress bar.
     trials = (
-        duration.trials if hopes_short and context.tracer.maskable and not call.progress else None
+        duration.trials
+        if use is Use.FIRST_TRY and context.tracer.maskable and not call.progress
+        else None
     )
     setting = Setting(
         batch.side_by_side, transformed, masked, jumps_move, SHORT if trials else duration
@@ -156,8 +165,6 @@ def make_plan(call: Call, lanes: Lanes | None = None, hopes_short: bool = False)
     if context.findings.noisy:
         message = "Noise cannot run backward in time, but t_span is ({}, {}). Swap its ends."
         require(~(times[0].t1 < times[0].t0), message, times[0].t0, times[0].t1)
-    if saves := layout.stops.saves:
-        require_room(saves * len(times) * batch.members, nbytes((context.time, saved.data)))
     for note in dict.fromkeys(notes):
         warn(note)
 
@@ -177,6 +184,7 @@ def make_plan(call: Call, lanes: Lanes | None = None, hopes_short: bool = False)
         save_shapes=Unkeyed(saved.value),
         stays_real=Unkeyed(context.findings.stays_real),
         gives_up_early=Unkeyed(bool(trials)),
+        traces=Unkeyed(context.tracer.labelled),
     )
 
 

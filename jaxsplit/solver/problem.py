@@ -8,6 +8,8 @@ import jax
 
 from .._jax.trees import is_array
 from .._jax.types import PyTree
+from .call import Call
+from .resuming.stepper import Stepper
 from .solution import Solution
 from .solve import solve
 
@@ -34,6 +36,26 @@ class Problem:
         """`js.solve` on this problem. `t_span`, `y0` or `args` given here replace its own whole."""
         problem = {"t_span": self.t_span, "y0": self.y0, "args": self.args}
         return solve(self.operators, **(problem | keywords))
+
+    def stepper(self, **keywords: Any) -> Stepper:
+        """A solve that goes on step by step, with the keywords of `js.solve` but those for saves.
+
+        With `dt` or `rtol`, the span may end at infinity. `max_steps` bounds each call.
+
+        >>> stepper = js.Problem([js.Diagonal(-1.0)], (0, jnp.inf), 1.0).stepper(dt=0.1)
+        >>> state = stepper.advance(stepper.step(stepper.init()), 2.0)
+        >>> print(f"{state.y:.6f} after {state.steps} steps")
+        0.135335 after 20 steps
+        """
+        throw = keywords.pop("throw", True)
+        return Stepper(self._call(keywords), throw)
+
+    def _call(self, keywords: dict[str, Any]) -> Call:
+        """The call of `solve` with these keywords, which do not include `throw`."""
+        for name in keywords.keys() - set(Call._fields[1:]):
+            raise TypeError(f"{name!r} is not a keyword of js.solve.")
+        problem = {"t_span": self.t_span, "y0": self.y0, "args": self.args}
+        return Call(self.operators, **(problem | keywords))
 
     def tree_flatten(self) -> tuple[PyTree, Hashable]:
         leaves, structure = jax.tree.flatten(self.operators)

@@ -1,6 +1,7 @@
 """What a solve returns, and how it reports failure."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -9,6 +10,10 @@ from .._display import html_table, text_table
 from .._jax.types import PyTree
 from .._jax.unstable import is_traced
 from .._status import Status
+from .datasets import as_dataset
+
+if TYPE_CHECKING:
+    import xarray
 
 _CAUSES = {
     Status.NON_FINITE: (
@@ -96,6 +101,16 @@ class Solution:
             )
         cause = _CAUSES.get(status[lane].item(), f"an operator gave the status {status[lane]}")
         return f"{subject} failed at t = {t[lane]:.9g}, after {steps[lane]} good steps: {cause}."
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The saves as a dataset with a dimension `t`, as `js.record` would store them.
+
+        A lone array is the variable `y`, and others have their names in the state. A batch adds the
+        dimensions `batch_0` and so on, and a coordinate `ts` if its lanes have different times.
+        """
+        if self.ts is None:
+            raise ValueError("This solution has no saves. Pass save_at to the solve.")
+        return as_dataset(self.ts, self.ys)
 
     def _rows(self) -> list[list[str]]:
         def brief(x: jax.Array) -> str:

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._jax.trees import complexify, real_dtype
+from .._jax.devices import require_room
+from .._jax.trees import all_complex, complexify, nbytes, real_dtype
 from .._jax.types import Numeric, PyTree, StateFunction
 from .._jax.unstable import is_traced, under_transformation
 from .._status import Status
@@ -18,7 +19,7 @@ from .call import Call
 from .events.event import Event
 from .initial_state import as_state, require_finite, require_nonnegative
 from .integration import integrate
-from .plan import Lanes, Plan, make_plan
+from .plan import Lanes, Plan, Use, make_plan
 from .schemes.scheme import Integrator
 from .solution import Solution, SolveError
 
@@ -163,7 +164,11 @@ def program_for(
     one; and with pauses, if small adaptive steps turn out to be many. To see either, it waits for
     the status. Unless it `may_wait`, it does so for a symbol only if that is in doubt.
     """
-    plan = make_plan(call, lanes, hopes_short=True)
+    plan = make_plan(call, lanes, Use.FIRST_TRY)
+    if saves := plan.layout.stops.saves:
+        solves = np.size(plan.times.t0) * (lanes.members if lanes else 1)
+        time = jax.ShapeDtypeStruct((), plan.times.t0.dtype)
+        require_room(saves * solves, nbytes((time, jax.tree.leaves(plan.save_shapes.value))))
     program, tests = compile_plan(plan), plan.stays_real.value
     looks = bool(tests) and not plan.transformed and (may_wait or not all(x() for x in tests))
     is_cut_short = plan.gives_up_early.value
@@ -182,6 +187,21 @@ def program_for(
         return run()
 
     return run
+
+
+def with_settled_state(call: Call, use: Use) -> tuple[Call, Plan]:
+    """A call that cannot start again, and its plan. A short step shows if it needs a complex y0."""
+    plan = make_plan(call, use=use)
+    if under_transformation() or all(is_sure() for is_sure in plan.stays_real.value):
+        return call, plan
+    span = plan.times.t0, plan.times.t0 + 1e-9 * plan.times.length
+    problem = call.operators, span, call.y0, call.method
+    probe = Call(
+        *problem, steps=1, args=call.args, subsolver=call.subsolver, jumps=[], key=call.key
+    )
+    if all_complex(program_for(probe)().y):
+        call = call._replace(y0=complexify(as_state(call.y0)))
+    return call, make_plan(call, use=use)
 
 
 def checked(solution: Solution, call: Call | None) -> Solution:

@@ -49,15 +49,18 @@ def is_data(x: object) -> bool:
 
 def compiled(
     function: Callable[..., PyTree], *inputs: PyTree, jit: Jit = guarded_jit
-) -> Callable[[], PyTree]:
-    """`function(*inputs)` under `jit`, ready to run. Arrays are data, and other leaves the key."""
+) -> Callable[..., PyTree]:
+    """`function(*inputs)` under `jit`, ready to run. Arrays are data, and other leaves the key.
+
+    Each run may append further inputs, which are pytrees of arrays.
+    """
     key, data, of_data = _split(function, inputs)
     program = _kept((key, jit), lambda: _new_program(jit))
 
-    def run() -> PyTree:
+    def run(*more: PyTree) -> PyTree:
         token = _calling.set(of_data)
         try:
-            return program(*data)
+            return program(data, more)
         finally:
             _calling.reset(token)
 
@@ -128,8 +131,8 @@ def _split(
 
 
 def _new_program(jit: Jit) -> Callable[..., PyTree]:
-    def jaxsplit_solve(*data: jax.Array) -> PyTree:
-        return _calling.get()(*data)
+    def jaxsplit_solve(data: list[jax.Array], more: tuple[PyTree, ...]) -> PyTree:
+        return _calling.get()(*data, more=more)
 
     return jit(jaxsplit_solve)
 

@@ -43,7 +43,7 @@ from .._jax.unstable import (
 )
 
 _PIECE_SECONDS = 0.2
-_MOST_GROWTH = 8  # Of the trips from one piece to the next, since later trips may be slower.
+_MOST_GROWTH = 8  # From one piece to the next, since later work may be slower.
 _CALLS = "jit", "closed_call", "checkpoint", "custom_jvp_call", "custom_vjp_call"
 
 Run = Callable[..., Sequence[Numeric]]  # From flat inputs to flat results.
@@ -73,6 +73,11 @@ def pausing_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return structure.unflatten(run(*jax.tree.leaves(inputs)))
 
     return call
+
+
+def next_piece(size: int, took: float, seconds: float = _PIECE_SECONDS) -> int:
+    """The size of a piece for so many `seconds`, after one of `size` that `took` so long."""
+    return int(np.clip(size * min(seconds / max(took, 1e-9), _MOST_GROWTH), 1, 2**30))
 
 
 def in_pieces(code: Code, compiler: Compiler) -> Run:
@@ -204,8 +209,7 @@ def _some_trips_at_a_time(
             goes_on, *carry = piece(np.int32(trips), *constants, *carry)
             if not np.asarray(goes_on):
                 return carry
-            growth = min(_PIECE_SECONDS / (time.perf_counter() - start), _MOST_GROWTH)
-            trips = int(np.clip(trips * growth, 1, 2**30))
+            trips = next_piece(trips, time.perf_counter() - start)
 
     return run
 

@@ -149,6 +149,7 @@ class Tracer:
         self._variation, self._inputs = variation(inputs), inputs
         self._traces: dict[Hashable, tuple[Trace, object]] = {}
         self._shared: dict[Hashable, Any] = {}
+        self.labelled: list[tuple[str, Trace]] = []  # Whose code each trace is, as messages say.
         self.maskable = True  # Whether all of them may run on states that the solve does not use.
         self.may_round = False  # Whether a GPU may round a product in one of them to TF32.
         self.operations = 0  # The most that one of them has.

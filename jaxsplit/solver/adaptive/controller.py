@@ -69,7 +69,7 @@ class Adaptive(Walker):
         self.reuse, for_audits = Afresh(), None
         if is_worth_reusing(prepare, self.zero, shapes, plan.layout.masked):
             audit_h = self.audits.ds * times.length
-            for_audits = setup.for_audits if setup else frozen(prepare(audit_h))
+            for_audits = setup and setup.for_audits or frozen(prepare(audit_h))
             self.reuse = Reused(self.audits.ds, for_audits)
         self.setup = Setup(survey, for_audits)
 
@@ -151,6 +151,9 @@ class Adaptive(Walker):
 
     def end(self, state: State, saved: PyTree) -> End:
         return End(state, self.now(state), state.control.rejected, np.False_, saved)
+
+    def end_code(self, state: State) -> jax.Array:
+        return jnp.where(state.status != 0, state.status, state.control.failure)
 
     def place(self, state: State) -> jax.Array:
         return frozen(state.control.pace.s)

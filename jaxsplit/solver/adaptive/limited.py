@@ -68,9 +68,6 @@ class AdaptiveLimited(LimitedWalker, Adaptive):
         failure = jnp.where(code != 0, code, state.control.failure)
         return state._replace(control=state.control._replace(failure=failure))
 
-    def end_code(self, state: State) -> jax.Array:
-        return jnp.where(state.status != 0, state.status, state.control.failure)
-
     def fraction_at(self, t: jax.Array) -> jax.Array:
         """The position s of time `t`."""
         times = self.times
@@ -95,8 +92,8 @@ class AdaptiveLimited(LimitedWalker, Adaptive):
     def _next_trial(self, state: State, j: jax.Array) -> TrialStep:
         trial = super()._next_trial(state, j)
         h = trial.h + self._lag_at_end(trial) - self._lag_at_start(state, trial)
-        moves = self._meets_the_limit(trial) | state.control.lags.at_a_limit
-        return trial._replace(h=h, moves=trial.moves | moves & self.plan.transformed)
+        has_a_lag = state.control.lags.at_a_limit & self.plan.transformed
+        return trial._replace(h=h, moves=trial.moves | self._meets_the_limit(trial) | has_a_lag)
 
     def _start_time(self, state: State, trial: TrialStep) -> jax.Array:
         return super()._start_time(state, trial) + self._lag_at_start(state, trial)

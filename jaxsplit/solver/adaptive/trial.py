@@ -46,7 +46,7 @@ class TrialStep(NamedTuple):
     end: jax.Array  # The s that it reaches.
     aside: Numeric  # It belongs to a detour.
     audit: jax.Array  # Its result is dropped.
-    moves: Numeric = False  # A derivative by a jump's time changes its length.
+    moves: Numeric = False  # A derivative by a jump's or a limit's time changes its length.
 
     @property
     def onward(self) -> jax.Array:

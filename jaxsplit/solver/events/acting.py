@@ -6,6 +6,7 @@ time. So a step that counts is never the one that decides where it ends, and a d
 takes it a second time, cannot decide otherwise by rounding.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -40,12 +41,12 @@ class Watch(NamedTuple):
 
 
 class Acting(Controller):
-    """Wraps a walker, and fires the events. No step goes beyond `goal`, if that is given."""
+    """Wraps a walker, and fires the events."""
 
-    def __init__(self, inner: LimitedWalker, events: Events, goal: jax.Array | None = None) -> None:
+    def __init__(self, inner: LimitedWalker, events: Events) -> None:
         super().__init__(inner.plan)
         t0, t1 = self.plan.times.t0, self.plan.times.t1
-        self.inner, self.events, self.goal = inner, events, t1 if goal is None else goal
+        self.inner, self.events, self.goal = inner, events, t1
         self.setup, self.has_moved = inner.setup, inner.has_moved
         self.direction = jnp.where(t1 < t0, -1, 1).astype(t0.dtype)
         self.conditions = Conditions([x.direction for x in events.each], t0.dtype)
@@ -77,7 +78,7 @@ class Acting(Controller):
 
     def derivative_calls(self) -> DerivativeCalls:
         def of(name: str) -> StepOf:
-            return lambda walker: getattr(walker.derivative_calls(), name, walker.step)
+            return lambda walker: getattr(walker.derivative_calls(), name)
 
         def kept_step(state: State, j: jax.Array) -> State:
             return self._kept(state, self._piece(of("kept_step"), state, j, root_moves=True))
@@ -86,9 +87,9 @@ class Acting(Controller):
             """The tangent only steers the steps, and can do without the shift of a root."""
             return self._judged(state, self._piece(of("tangent_step"), state, j, root_moves=False))
 
-        if (calls := self.inner.derivative_calls()) is None:
-            return DerivativeCalls(kept_step, None, None)
-        return DerivativeCalls(kept_step, calls.tangent_start, tangent_step)
+        calls = self.inner.derivative_calls()
+        assert calls
+        return DerivativeCalls(kept_step, calls.tangent_start, calls.tangent_step and tangent_step)
 
     def save(self, state: State, j: jax.Array, way: ValuePass) -> Saved:
         return self.inner.save(state, j, way)
@@ -101,6 +102,15 @@ class Acting(Controller):
         state = state._replace(status=jnp.where(code == STOPPED, 0, code))
         times = state.watch.times[: self.events.given] if self.events.given else None
         return usual._replace(state=state, stopped=code == STOPPED, event_times=times)
+
+    def end_code(self, state: State) -> jax.Array:
+        return self.inner.end_code(state)
+
+    def until(self, goal: jax.Array) -> "Acting":
+        """This controller, none of whose steps goes beyond the time `goal`."""
+        limited = copy.copy(self)
+        limited.goal = goal
+        return limited
 
     def is_due(self, state: State) -> jax.Array:
         """Whether an event has yet to fire at the state's own time, as one at the start does."""

@@ -123,7 +123,7 @@ class Conditions:
         """
         fired, is_same = found.fires, after == before
         stays = abs(after) <= 4 * abs(before) + found.rounding
-        at_root = jnp.where(fired, stays, signs.at_root & is_same)
+        at_root = jnp.where(fired, stays, signs.at_root & (abs(after) <= 4 * abs(before)))
         # Rounding may leave a value on either side. One that has leapt counts as beyond its root,
         # and one that has yet to fire as before it.
         values = jnp.where(fired & is_same & ~at_root, found.heading * abs(after), after)
@@ -131,7 +131,7 @@ class Conditions:
         return Signs(
             values=jnp.where(is_due, signs.values, values),
             at_root=at_root | (after == 0) & ~is_due,
-            heading=jnp.where(fired, found.heading, jnp.where(is_same, signs.heading, 0)),
+            heading=jnp.where(fired, found.heading, jnp.where(at_root, signs.heading, 0)),
             fired_at=jnp.where(fired, t, signs.fired_at),
             bounces=signs.bounces | fired & signs.at_root,
         )

@@ -30,9 +30,9 @@ class GivenJumps(NamedTuple):
         given = self.parts(args.value) if callable(self.parts) else self.parts
         return given, [jnp.ravel(args.data[k]) for k in self.followed]
 
-    def in_order(self, args: Opaque, t0: Numeric, t1: Numeric) -> Jumps:
+    def in_order(self, args: Opaque, t0: Numeric, t1: Numeric, length: Numeric) -> Jumps:
         movers = [*(args.data[k] for k in self.movers), *self.held]
-        return in_order(*self.values(args), movers, t0, t1)
+        return in_order(*self.values(args), movers, t0, t1, length)
 
     @property
     def can_move(self) -> bool:

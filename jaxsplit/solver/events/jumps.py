@@ -34,11 +34,17 @@ class Jumps(NamedTuple):
 
 
 def in_order(
-    given: list[Numeric], followed: list[Numeric], movers: PyTree, t0: Numeric, t1: Numeric
+    given: list[Numeric],
+    followed: list[Numeric],
+    movers: PyTree,
+    t0: Numeric,
+    t1: Numeric,
+    length: Numeric = None,
 ) -> Jumps:
     """The jumps from lists of flat arrays: those `given`, and those `followed` in `args`.
 
     A derivative by `movers` should move one of the given jumps, and gets a warning if not.
+    `length` is the scale of a span whose `t1` stands in for no end.
     """
     parts = [*given, *followed]
     unit = MARGIN * max(float(jnp.finfo(x.dtype).eps) for x in (t0, *parts) if is_inexact(x))
@@ -52,7 +58,9 @@ def in_order(
     highs, lows = frozen((times, jnp.append(first, times[:-1])))
     margins = _rounding(highs, start, unit)
     # A window has to keep off a jump at 0 too, whose rounding is nil.
-    clear = jnp.where(margins > 0, margins, unit * (end - start))
+    clear = jnp.where(
+        margins > 0, margins, unit * (end - start if length is None else abs(frozen(length)))
+    )
     low = jnp.minimum(lows + jnp.append(clear[:1], clear[:-1]), (lows + highs) / 2)
     high = jnp.maximum(highs - clear, (lows + highs) / 2)
     window = Window(*jnp.where(direction > 0, jnp.stack([low, high]), -jnp.stack([high, low])))

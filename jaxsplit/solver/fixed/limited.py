@@ -18,7 +18,7 @@ from ...operators.binding.confined import within
 from ..adjoints.passes import ValuePass
 from ..events.jumps import MARGIN
 from ..loop.controller import Controller, End, LimitedWalker
-from ..loop.state import ZERO, Point, Saved, State
+from ..loop.state import ZERO, DerivativeCalls, Point, Saved, State
 from ..plan import Plan
 from ..schemes.preparing import is_worth_reusing
 from ..schemes.scheme import Scheme, Step
@@ -46,7 +46,7 @@ class Control(NamedTuple):
 class _Piece(NamedTuple):
     h: jax.Array
     end: Place
-    is_whole: jax.Array  # It is a whole step of the grid, in its derivative too.
+    is_whole: Numeric  # It is a whole step of the grid, so what was prepared for one serves.
     ends_on_a_jump: Numeric
 
 
@@ -73,7 +73,24 @@ class FixedLimited(LimitedWalker, Fixed):
         return (~self._has_passed(state, j) & (self.end_code(state) == 0)).astype(np.int32)
 
     def step(self, state: State, j: jax.Array) -> State:
-        place, piece = state.control.place, self._next_piece(state.control.place)
+        return self._after(state, self._next_piece(state.control.place))
+
+    def derivative_calls(self) -> DerivativeCalls:
+        def kept_step(state: State, j: jax.Array) -> State:
+            """A whole step to or from a limit has a length with a derivative of its own."""
+            place, piece = state.control.place, self._next_piece(state.control.place)
+            is_whole = piece.is_whole & ~place.at_a_limit & ~piece.end.at_a_limit
+            return self._after(state, piece._replace(is_whole=is_whole))
+
+        return DerivativeCalls(kept_step, None, None)
+
+    def whole_step(self, state: State) -> tuple[State, jax.Array]:
+        """`step` with no branch, and whether that is right, as it is for a whole step."""
+        piece = self._next_piece(state.control.place)
+        return self._after(state, piece._replace(is_whole=True)), piece.is_whole
+
+    def _after(self, state: State, piece: _Piece) -> State:
+        place = state.control.place
         y, status, memory = self._take(piece, place, state.point)
         arrives = piece.end.grid > place.grid
         if self.plan.after_step is not None:
@@ -104,8 +121,8 @@ class FixedLimited(LimitedWalker, Fixed):
         t, place = take(self.grid.save_times, j), state.control.place
         between = ~is_end & (self._ahead(place, t) < -self._margin(t))
         place, point = select(between, state.control.behind, (place, state.point))
-        start = self.time(place)
-        needed = (state.status == 0) & ~is_end & (between | way.times_move | place.at_a_limit)
+        start, moves = self.time(place), place.at_a_limit & self.plan.transformed
+        needed = (state.status == 0) & ~is_end & (between | way.times_move | moves)
         side_step = functools.partial(self.step_from, place, start, t - start, point)
         y, status = way.when(needed, side_step, (state.y, ZERO))
         return self.arrive(state, j, t, y, status, True)
@@ -131,6 +148,8 @@ class FixedLimited(LimitedWalker, Fixed):
         return self._ahead(state.control.place, t) <= self._margin(t)
 
     def restarted(self, state: State) -> State:
+        if not self.has_history:
+            return state
         return state._replace(memory=self._fresh_memory(state.control.place, state.y))
 
     def taken_back(self, old: State, new: State) -> State:
@@ -158,6 +177,8 @@ class FixedLimited(LimitedWalker, Fixed):
         def afresh() -> Step:
             return take_with(self.prepare(piece.h))
 
+        if piece.is_whole is True:
+            return take_with(self.prepared)
         if not self.reuses:
             return afresh()
         # A branch round the preparation alone would copy its matrices in each step.
@@ -190,8 +211,6 @@ class FixedLimited(LimitedWalker, Fixed):
             meets,
         )
         is_whole = arrives & (place.pieces == 0) & (place.grid < self.grid.end.index)
-        if self.plan.transformed:
-            is_whole &= ~meets & ~place.at_a_limit
         return _Piece(end - place.done, after, is_whole, meets & is_jump)
 
     def _length_from(self, place: Place) -> jax.Array:

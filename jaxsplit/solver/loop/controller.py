@@ -80,6 +80,10 @@ class Controller(abc.ABC):
 
         return repeat(step, width, state)
 
+    def end_code(self, state: State) -> jax.Array:
+        """Why the trajectory has ended, or 0 if it can go on. The status may not show that yet."""
+        return state.status
+
     def derivative_calls(self) -> DerivativeCalls | None:
         """What a derivative needs besides `step`, if steps depend on the state."""
         return None
@@ -112,7 +116,7 @@ class Walker(Controller):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self.scheme, span = plan.scheme, (plan.times.t0, plan.times.t1)
+        self.scheme, span = plan.scheme, (plan.times.t0, plan.times.t1, plan.times.length)
         self.first_memory = jax.tree.map(jnp.asarray, self.scheme.first_memory(plan.y0, self.args))
         self.has_history = self.scheme.has_history(plan.y0, self.args)
         self.jumps = None if plan.jumps is None else plan.jumps.in_order(plan.args, *span)
@@ -229,10 +233,6 @@ class LimitedWalker(Walker):
     @abc.abstractmethod
     def ended(self, state: State, code: jax.Array) -> State:
         """`state`, whose trajectory ends if `code` is not 0. Saves that it has passed remain."""
-
-    @abc.abstractmethod
-    def end_code(self, state: State) -> jax.Array:
-        """Why the trajectory has ended, or 0 if it can go on."""
 
     def halted(self, state: State, condition: Numeric) -> State:
         return self.ended(state, jnp.where(condition, np.int32(STOPPED), ZERO))

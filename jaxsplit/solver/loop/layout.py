@@ -40,6 +40,7 @@ class Layout:
     for_value: Loop
     for_derivative: Loop | None  # None if no transformation surrounds the solve.
     pauses: bool  # The call may run for long, so it runs in pieces, and Ctrl-C can stop it.
+    open_loop: Loop  # The loop for a value that takes any number of steps and of stops.
     # If lanes run side by side: the blocks that each needs, after which it may retire.
     phases: tuple[int, ...] | None = None
 
@@ -60,26 +61,27 @@ def lay_out(table: Timetable, setting: Setting) -> tuple[Timetable, Layout]:
     movable = setting.jumps_move or is_traced((span.t0, span.t1, span.saves, call.dt))
     stops = Stops(table.saves, call.dt is not None, span.saves is not None, movable)
     pauses, stride, _ = setting.duration
-    for_value = open_loop(STEPS_A_WAIT if masked and table.is_fixed else None, stride)
+    open_loop = _open_loop(STEPS_A_WAIT if masked and table.is_fixed else None, stride)
     for_derivative: Loop | None = OpenLoop() if setting.transformed else None
 
     # A derivative runs in blocks whenever it can, since only then has it a reverse mode.
     value_in_blocks = _value_runs_in_blocks(table, setting)
     if not (table.is_bounded and (value_in_blocks or setting.transformed)):
-        return table, Layout(stops, masked, for_value, for_derivative, pauses)
+        return table, Layout(stops, masked, open_loop, for_derivative, pauses, open_loop)
 
     blocks = (_masked_blocks if masked else _branching_blocks)(table, stops, setting)
     return blocks.table, Layout(
         blocks.stops,
         masked,
-        blocks.for_value if value_in_blocks else for_value,
+        blocks.for_value if value_in_blocks else open_loop,
         blocks.for_derivative if setting.transformed else None,
         pauses,
+        open_loop,
         blocks.of_lanes if setting.side_by_side and _is_counted(table, setting) else None,
     )
 
 
-def open_loop(burst: int | None, stride: int | None) -> Loop:
+def _open_loop(burst: int | None, stride: int | None) -> Loop:
     """The loop for any number of steps. With a `stride`, it can pause after so many."""
     if stride is None:
         return OpenLoop(burst=burst)

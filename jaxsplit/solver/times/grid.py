@@ -27,6 +27,7 @@ class Grid(NamedTuple):
 
     t0: Numeric
     t1: Numeric
+    length: Numeric  # The scale of the span: t1 - t0, unless `t1` stands in for no end.
     h: Numeric
     total: Numeric  # All steps, a shorter last one included.
     end: Stop
@@ -69,8 +70,8 @@ def make_grid(
 
     end = end._replace(rest=narrow(end.rest))
     saves = saves and saves._replace(rest=narrow(saves.rest))
-    t0, t1, h, times = map(narrow, (span.t0, span.t1, h, span.saves))
-    return Grid(t0, t1, h, total, end, times, saves, status.astype(np.int32)), known
+    t0, t1, length, h, times = map(narrow, (span.t0, span.t1, length, h, span.saves))
+    return Grid(t0, t1, length, h, total, end, times, saves, status.astype(np.int32)), known
 
 
 def ends_evenly(grid: Grid, span: Span) -> bool:

@@ -54,17 +54,24 @@ def require(condition: Numeric, message: str, *values: Numeric) -> Numeric:
     return condition
 
 
-def checked_span(t_span: PyTree, save_times: Numeric) -> tuple[Span, Numeric]:
-    """The span, and whether its traced parts are valid."""
+def span_ends(t_span: PyTree) -> tuple[Numeric, Numeric]:
     try:
         t0, t1 = t_span
     except (TypeError, ValueError):
         raise TypeError(
             f"t_span must be a pair (t0, t1), got {t_span!r}. Pass times between as save_at."
         ) from None
+    return t0, t1
+
+
+def checked_span(t_span: PyTree, save_times: Numeric) -> tuple[Span, Numeric]:
+    """The span, and whether its traced parts are valid."""
+    t0, t1 = span_ends(t_span)
     (t0, eps0), (t1, eps1) = real_numbers("t_span[0]", t0), real_numbers("t_span[1]", t1)
     finite = namespace(t0).isfinite(t0) & namespace(t1).isfinite(t1)
-    valid = require(finite, "t_span must be finite, got ({}, {}).", t0, t1)
+    valid = require(
+        finite, "t_span must be finite, got ({}, {}). Only a stepper's may end at infinity.", t0, t1
+    )
     if save_times is None:
         return Span(t0, t1, None, max(eps0, eps1)), valid
 

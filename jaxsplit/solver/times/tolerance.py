@@ -18,7 +18,7 @@ from .span import Span, namespace, real_numbers, require
 DEFAULT_MAX_STEPS = 10**6
 STEPS_AN_AUDIT = 4
 _FIRST_AUDITS = 12  # At most, before the first step.
-_PARTS = 100  # By default, operators that read the time are asked in each of so many parts.
+PARTS = 100  # By default, operators that read the time are asked in each of so many parts.
 
 
 class Tolerance(NamedTuple):
@@ -66,7 +66,7 @@ def make_tolerance(call: Call, span: Span, valid: Numeric, rtol: Numeric) -> Tol
     if span.saves is not None:
         fractions = xp.clip((span.saves - span.t0) / whole, 0, 1)
     # A max_steps that has no room for the default gives half of itself to it.
-    most = 1.0, 1 / _PARTS if limit >= 1.25 * _PARTS else 2 / limit
+    most = 1.0, 1 / PARTS if limit >= 1.25 * PARTS else 2 / limit
     if call.max_dt is not None:
         max_dt, _ = real_numbers("max_dt", call.max_dt)
         valid &= require(max_dt > 0, "max_dt must be positive, got {}.", max_dt)
@@ -89,12 +89,12 @@ def make_tolerance(call: Call, span: Span, valid: Numeric, rtol: Numeric) -> Tol
     )
     return jax.tree.map(lambda x: xp.asarray(x).astype(dtype), times)._replace(
         max_steps=np.int32(limit),
-        max_trials=np.int32(_most_trials(limit, span.saves)),
+        max_trials=np.int32(most_trials(limit, span.saves)),
         status=xp.where(valid, 0, Status.INVALID_INPUT.value).astype(np.int32),
     )
 
 
-def _most_trials(max_steps: int, save_times: Numeric) -> int:
+def most_trials(max_steps: int, save_times: Numeric = None) -> int:
     """A bound on all trials. Audits and detours come on top of the steps."""
     saves = 0 if save_times is None else len(save_times)
     audits = max_steps // STEPS_AN_AUDIT + _FIRST_AUDITS

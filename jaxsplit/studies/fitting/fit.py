@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..._checks import whole_number
 from ..._jax.trees import complexify, from_real_parts, is_complex, real_dtype, real_parts, scale
 from ..._jax.types import PyTree
-from ...solver import Call, Problem, make_plan
+from ...solver import Problem, make_plan
 from ...staging.cache import Jit
 from ..convergence.comparison import arrays_like
 from .minimise import Minimiser
@@ -109,9 +109,8 @@ def fit(
 
 def _jit_for(problem: Problem, times: ArrayLike, args: PyTree, keywords: dict[str, Any]) -> Jit:
     """What compiles an update. If a single solve is long enough to pause, an update pauses too."""
-    given = {"t_span": problem.t_span, "y0": problem.y0, **keywords}
-    given.pop("throw", None)
-    return make_plan(Call(problem.operators, args=args, save_at=times, **given)).jit
+    given = {name: value for name, value in keywords.items() if name != "throw"}
+    return make_plan(problem._call({**given, "args": args, "save_at": times})).jit
 
 
 def _unknowns(start: PyTree, sizes: PyTree) -> PyTree:
