@@ -15,6 +15,8 @@ import jaxsplit as js
 from experiments.benchmark import devices, gpu
 from experiments.benchmark.launches import GpuProgram, missing_compiler
 from experiments.paper import ADR as PAPER
+from jaxsplit.solver import Call, integrate, make_plan
+from jaxsplit.staging.cache import compiled
 
 # With JAXSPLIT_COUNT_LAUNCHES set, a missing plug-in is a failure.
 SKIP = not os.environ.get("JAXSPLIT_COUNT_LAUNCHES") and missing_compiler()
@@ -258,6 +260,34 @@ def test_a_condition_waits_once_in_16_steps_and_in_each_try_for_the_crossing():
     *others, block = sorted(found.open_loops())
     assert [x.waits for x in (block, *others)] == [1, 1, 1]
     assert block.launches > 8 * others[0].launches
+
+
+@pytest.mark.parametrize(
+    ("when", "waits"),
+    [([0.333, 0.777], 2), (lambda t, u, args: u.mean() - 0.55, 3)],
+    ids=["times", "condition"],
+)
+def test_the_waits_of_a_step_with_an_event(when, waits):
+    found = program(FISHER, steps=128, events=[js.Event(when, lambda t, u, args: 0.9 * u)])
+    assert max(found.open_loops()).waits <= waits
+
+
+def test_a_stepper_waits_once_in_a_step():
+    stepper = FISHER.stepper(steps=128, tune_for="gpu")
+    (step,) = GpuProgram(stepper.advance, stepper.init(), 1.0).open_loops()
+    assert step.waits == 1 and step.launches <= 16
+
+
+def test_a_solve_that_can_pause_still_waits_once_in_16_steps():
+    plan = make_plan(
+        Call(FISHER.operators, (0, 2), FISHER.y0, steps=10**8, args=FISHER.args, tune_for="gpu")
+    )
+
+    def solve(y0, times):
+        return compiled(integrate, plan._replace(y0=y0, times=times))()
+
+    step, burst, *_ = sorted(GpuProgram(solve, FISHER.y0, plan.times).open_loops())
+    assert plan.layout.pauses and burst.waits == 1 and burst.launches > 15 * step.launches
 
 
 @pytest.mark.parametrize("gradient", [False, True], ids=["forward", "backward"])

@@ -1,4 +1,4 @@
-"""What jumps, a stopping condition and noise cost."""
+"""What jumps, events, a stopping condition and noise cost."""
 
 import dataclasses
 import pathlib
@@ -56,17 +56,25 @@ def _jumps() -> Iterator[Row]:
     yield Row("Fisher-KPP, 2 jumps / none", ratio, detail=str(timings["cut"]))
 
 
-def _stopping() -> Iterator[Row]:
+def _events() -> Iterator[Row]:
     def late(t: jax.Array, u: jax.Array, args: Any) -> jax.Array:
         return u.mean() - level
 
+    def cull(t: jax.Array, u: jax.Array, args: object) -> jax.Array:
+        return 0.9 * u
+
     problem = js.problems.fisher_kpp()
     level = float(problem.solve(t_span=(0, 1.999), steps=STEPS).y.mean())
-    timings = race(
-        {"plain": _end(problem, steps=STEPS), "stop": _end(problem, steps=STEPS, stop_when=late)}
-    )
-    ratio = timings["stop"].seconds / timings["plain"].seconds
-    yield Row("Fisher-KPP, stopped in its last step / plain", ratio, detail=str(timings["stop"]))
+    cases: dict[str, dict[str, object]] = {
+        "stopped in its last step": {"stop_when": late},
+        "culled at ten times": {"events": [js.Event(np.linspace(0.1234, 1.9, 10), cull)]},
+        "culled on a condition": {"events": [js.Event(lambda t, u, args: u.mean() - 0.55, cull)]},
+    }
+    calls = {name: _end(problem, steps=STEPS, **x) for name, x in cases.items()}
+    timings = race({"plain": _end(problem, steps=STEPS), **calls})
+    for name in cases:
+        ratio = timings[name].seconds / timings["plain"].seconds
+        yield Row(f"Fisher-KPP, {name} / plain", ratio, detail=str(timings[name]))
 
 
 def _baoab(y: Any, key: jax.Array) -> Any:
@@ -98,5 +106,5 @@ def _noise(n: int) -> Row:
 
 def run(folder: pathlib.Path) -> Iterator[Row]:
     yield from _jumps()
-    yield from _stopping()
+    yield from _events()
     yield from map(_noise, (10, 1000))

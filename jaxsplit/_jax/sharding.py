@@ -51,6 +51,11 @@ class Spread:
         first = next((axis for axis, names in enumerate(state.tiling) if names), None)
         return first is not None and shape[first - len(state.shape) :] == state.shape[first:]
 
+    def is_large(self, shape: Shape) -> bool:
+        """Whether an array of this `shape` is on the state's scale, as half of its spectrum is."""
+        state = self.nearest(shape).shape
+        return len(shape) >= len(state) and 2 * math.prod(shape) >= math.prod(state)
+
     def tiling_for(self, shape: Shape) -> Tiling:
         """A tiling like the state's, lined up with the last axes as in broadcasting.
 

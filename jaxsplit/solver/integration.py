@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from .._jax.derivatives import with_infinite_derivative
 from .._jax.sharding import Spread, as_spec, scalars_on_the_mesh, with_automatic_sharding
@@ -180,14 +180,29 @@ def solution_specs(plan: Plan, batch_axes: int = 0) -> Solution:
 
 
 def keeping_sharding(function: Callable[..., PyTree], plan: Plan, *more: PyTree) -> PyTree:
-    """`function(plan, *more)`. On an explicit mesh, results on the state's grid stay sharded."""
+    """`function(plan, *more)`, whose large results are sharded as the state is.
+
+    Left to itself, XLA would give each device the whole of a result that only a later program uses.
+    """
+    spread = plan.options.spread
+
+    def spec_of(x: Shaped) -> PartitionSpec:
+        return as_spec(
+            spread.tiling_for(x.shape) if spread and spread.is_large(np.shape(x)) else ()
+        )
+
+    def constrained(x: jax.Array) -> jax.Array:
+        if not (spread and any(spec_of(x))):
+            return x
+        return jax.lax.with_sharding_constraint(x, NamedSharding(spread.mesh, spec_of(x)))
 
     def sharded_by(specs: Callable[[PyTree], PyTree]) -> PyTree:
-        return with_automatic_sharding(lambda inputs: function(*inputs), (plan, *more), specs)
+        return with_automatic_sharding(
+            lambda inputs: jax.tree.map(constrained, function(*inputs)), (plan, *more), specs
+        )
 
     def specs(_: PyTree) -> PyTree:
-        shapes = jax.eval_shape(lambda: sharded_by(lambda _: PartitionSpec()))
-        return jax.tree.map(functools.partial(_spec_of_saves, plan.options.spread, 0), shapes)
+        return jax.tree.map(spec_of, jax.eval_shape(lambda: sharded_by(lambda _: PartitionSpec())))
 
     return sharded_by(specs)
 

@@ -146,8 +146,9 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
     masked = context.tune_for == "gpu" and context.tracer.maskable and events is None
     jumps_move = bool(jumps and transformed and jumps.can_move)
     options, duration = _options(call, context, lanes), SHORT
-    # The pieces of a program would not keep its sharding, nor several processes in step.
-    if not (transformed or options.spread or batch.has_mesh):
+    # XLA lays out a spread state by the whole program, so its pieces would exchange more. And
+    # several processes, each with its own clock, would cut different pieces.
+    if not (transformed or options.spread or batch.has_mesh and jax.process_count() > 1):
         duration = guess_duration(scheme, context, table, batch.members, batch.at_once)
     # A second try would repeat the user's callbacks and the progress bar.
     trials = (

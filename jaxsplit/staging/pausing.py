@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 
 from .._jax.control import PAUSE
 from .._jax.deadlock import guarded_jit
@@ -58,7 +59,7 @@ def needs_plain_jit() -> bool:
 
 
 def pausing_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`jax.jit` for a function whose arrays lie on one device, with pauses."""
+    """`jax.jit` with pauses, for a function that uses one device, or several by `shard_map`."""
     plain, whole = jax.jit(function), guarded_jit(function)
     programs: dict[object, tuple[Run, PyTree]] = {}
 
@@ -167,7 +168,9 @@ def _control(eqn: JaxprEqn, compiler: Compiler) -> Run:
         return _some_trips_at_a_time(loop, list(map(_type, eqn.invars)), compiler)
     if name_of(eqn) == "cond":
         branches = [_program(Code.of(x), compiler) for x in eqn.params["branches"]]
-        return lambda index, *operands: branches[int(index)](*operands)
+        return lambda index, *operands: branches[_shared(index)](*operands)
+    if name_of(eqn) == "shard_map":
+        return _on_each_device(eqn, compiler)
     return _program(_as_while(eqn) if name_of(eqn) == "scan" else called_code(eqn), compiler)
 
 
@@ -177,7 +180,7 @@ def _trip_by_trip(loop: While, compiler: Compiler) -> Run:
 
     def run(*operands: Numeric) -> Sequence[Numeric]:
         carry: Sequence[Numeric] = operands[loop.carry]
-        while test(*operands[loop.test_constants], *carry)[0]:
+        while _shared(test(*operands[loop.test_constants], *carry)[0]):
             carry = body(*operands[loop.body_constants], *carry)
         return carry
 
@@ -207,11 +210,51 @@ def _some_trips_at_a_time(
             stop_if_abandoned()
             start = time.perf_counter()
             goes_on, *carry = piece(np.int32(trips), *constants, *carry)
-            if not np.asarray(goes_on):
+            if not np.asarray(goes_on).any():
                 return carry
             trips = next_piece(trips, time.perf_counter() - start)
 
     return run
+
+
+def _on_each_device(eqn: JaxprEqn, compiler: Compiler) -> Run:
+    """A `shard_map`. Between its pieces, each value has a first axis with a row for each device."""
+    mesh, body = eqn.params["mesh"], Code.of(eqn.params["jaxpr"])
+    rows, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def mapped(function: Run, in_specs: PyTree, out_specs: PyTree) -> Run:
+        return jax.shard_map(
+            function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+        )
+
+    def for_each_row(
+        function: Run, types: Sequence[jax.ShapeDtypeStruct], donated: Sequence[int]
+    ) -> Run:
+        def of_one_row(*values: jax.Array) -> tuple[jax.Array, ...]:
+            results = function(
+                *(x.reshape(like.shape) for x, like in zip(values, types, strict=True))
+            )
+            return tuple(x[None] for x in results)
+
+        def jaxsplit_solve(*values: jax.Array) -> Sequence[Numeric]:
+            # A constant, or the number of trips, has no rows.
+            specs = (
+                rows if x.ndim > like.ndim else whole for x, like in zip(values, types, strict=True)
+            )
+            return mapped(of_one_row, tuple(specs), rows)(*values)
+
+        return compiler(jaxsplit_solve, types, donated)
+
+    enter = jax.jit(mapped(lambda *xs: tuple(x[None] for x in xs), eqn.params["in_specs"], rows))
+    leave = jax.jit(mapped(lambda *xs: tuple(x[0] for x in xs), rows, eqn.params["out_specs"]))
+    program = _program(body, for_each_row)
+    return lambda *operands: leave(*program(*enter(*operands)))
+
+
+def _shared(decision: Numeric) -> int:
+    """A loop's test or a branch's index. If it has a row for each device, they have to agree."""
+    (value,) = np.unique(np.asarray(decision))
+    return int(value)
 
 
 def _as_while(eqn: JaxprEqn) -> Code:
@@ -240,7 +283,7 @@ def _pauses(eqn: JaxprEqn) -> bool:
     """Whether `eqn` is a loop that holds a pause point, or a branch or a call that holds one."""
     if name_of(eqn) in ("while", "scan"):
         return any(map(_is_marked, inner_jaxprs(eqn)))
-    inner = inner_jaxprs(eqn) if name_of(eqn) in ("cond", *_CALLS) else []
+    inner = inner_jaxprs(eqn) if name_of(eqn) in ("cond", "shard_map", *_CALLS) else []
     return any(_pauses(x) for jaxpr in inner for x in jaxpr.eqns)
 
 

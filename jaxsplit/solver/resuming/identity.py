@@ -5,9 +5,10 @@ versions of JAX and jaxsplit are sure to repeat.
 """
 
 import collections
+import functools
 import hashlib
-import importlib.metadata
 import numbers
+import pathlib
 import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -41,7 +42,7 @@ class Identity(NamedTuple):
 
     @classmethod
     def of(cls, call: Call, plan: Plan) -> "Identity":
-        versions = f"JAX {jax.__version__} and jaxsplit {_version()}"
+        versions = f"JAX {jax.__version__} and jaxsplit build {_hash_of_jaxsplit()}"
         return cls(tuple(_settings(call.checked())), _code(call, plan.traces.value), versions)
 
     @classmethod
@@ -73,11 +74,11 @@ class Identity(NamedTuple):
         return "; ".join(found[:4]) + f"; and {len(found) - 4} more" * (len(found) > 4)
 
 
-def _version() -> str:
-    try:
-        return importlib.metadata.version("jaxsplit")
-    except importlib.metadata.PackageNotFoundError:
-        return "from a checkout"
+@functools.cache
+def _hash_of_jaxsplit() -> str:
+    """An install from git may trace otherwise than an earlier one with the same version number."""
+    sources = sorted(pathlib.Path(__file__).parents[2].rglob("*.py"))
+    return _hash(b"".join(path.read_bytes() for path in sources))
 
 
 def _changes(old: Entries, new: Entries) -> Iterator[tuple[str, str, str]]:
@@ -111,7 +112,9 @@ def _settings(call: Call) -> Iterator[tuple[str, str]]:
         for path, leaf in jax.tree.leaves_with_path(getattr(call, name)):
             yield name + jax.tree_util.keystr(path), _described(leaf)
     for k, operator in enumerate(call.operators, 1):
-        values = (x for x in jax.tree.leaves(operator) if not callable(x))
+        values = (
+            x for x in jax.tree.leaves(operator) if is_array(x) or type(x) in (float, complex)
+        )
         yield f"the data of operator {k}", _joined(map(_described, values)) or "none"
 
 
@@ -119,7 +122,10 @@ def _code(call: Call, traces: list[tuple[str, Trace]]) -> Entries:
     """For each operator and callback: a hash of its form, its traces and the arrays they read."""
     parts = collections.defaultdict[str, set[str]](set)
     for k, operator in enumerate(call.operators, 1):
-        parts[f"operator {k}"].add(_text(jax.tree.structure(operator)))
+        # Its options are no settings, since a later release may add one.
+        leaves, structure = jax.tree.flatten(operator)
+        options = (_described(x) for x in leaves if not (callable(x) or is_array(x)))
+        parts[f"operator {k}"].add(_joined([_text(structure), *options]))
     for label, trace in traces:
         owner = re.findall(r"operator \d+", label)[-1:] or [label]
         held = [*trace.function.captured.arrays, *trace.function.function.data]

@@ -4,9 +4,9 @@ It is in Zarr's format 2, with consolidated metadata. Readers take the arrays' l
 file, and it is replaced in one move once all rows are on disk. So whatever a killed run has written
 beyond those lengths is never seen, and the next run writes it again.
 
-The group's attributes hold the format's version and the run's `Identity`, as flat values that NetCDF
-can take too. The subgroup "jaxsplit" holds the bytes of the run's state in one of two arrays, and
-names that one. They take turns, so the last whole state is never written over.
+The group's attributes hold the format's version and the run's `Identity`, as flat values that
+NetCDF can take too. The subgroup "jaxsplit" holds the bytes of the run's state in one of two
+arrays, and names that one. They take turns, so the last whole state is never written over.
 """
 
 import contextlib
