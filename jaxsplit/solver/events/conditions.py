@@ -13,10 +13,11 @@ from ..._jax.types import Numeric
 from ..._status import Status
 from ..loop.state import ZERO
 from .crossing import Root, find_root, moving_root
-from .departure import departure
+from .departure import Departure, departure
 
 # In roundings of the time: the shortest probe, and how long a root's rounding may hide a sign.
 _LEAST_PROBE, _BLIND = 64, 16
+_SLOWED = 16  # A condition that leaves its root so much slower than it came may be at rest.
 ValuesAt = Callable[[jax.Array], jax.Array]  # Of all conditions, at a share of a step.
 
 
@@ -28,6 +29,7 @@ class Signs(NamedTuple):
     heading: jax.Array  # 1 if it last fired on its way up, -1 on its way down, and 0 if never.
     fired_at: jax.Array
     bounces: jax.Array  # After some firing, it has turned back to the side that it came from.
+    speed: jax.Array  # At which it last reached its root. If it bounces, the largest so far.
 
 
 class Found(NamedTuple):
@@ -35,6 +37,7 @@ class Found(NamedTuple):
 
     fires: jax.Array  # For each condition: whether it crosses there. If none does, there is none.
     heading: jax.Array
+    speed: jax.Array  # Its mean over the step.
     rounding: jax.Array  # An action may leave so much of a value of 0. -inf if it leaps over 0.
     first: Numeric  # The condition whose root it is.
     length: jax.Array  # Of the step.
@@ -49,12 +52,12 @@ class Conditions:
 
     def first_signs(self, values: jax.Array, t0: jax.Array) -> Signs:
         zeros = jnp.zeros_like(values)
-        return Signs(values, values == 0, zeros, zeros + t0, zeros != 0)
+        return Signs(values, values == 0, zeros, zeros + t0, zeros != 0, zeros)
 
     def nothing_found(self) -> Found:
         zeros, zero = jnp.zeros_like(self.directions), jnp.zeros((), self.directions.dtype)
         root = Root(zero, zero, jnp.asarray(True), jnp.asarray(True))
-        return Found(zeros != 0, zeros, zeros, jnp.asarray(ZERO), zero, root)
+        return Found(zeros != 0, zeros, zeros, zeros, jnp.asarray(ZERO), zero, root)
 
     def crossed(self, before: jax.Array, after: jax.Array) -> jax.Array:
         """Whether going from one value to the other fires the event. Reaching 0 counts."""
@@ -100,16 +103,14 @@ class Conditions:
         near = nearness(root.beyond, beyond)
         fires = crosses & (near <= jnp.maximum(near.min(), 0))
         # Any condition seems to leap in a step, or in a bounce, of a few roundings.
-        rounding = jnp.where(
-            root.leaps & (slack < 0.01) & ~signs.bounces, -jnp.inf, self.eps**0.5 * size
-        )
+        leaps = root.leaps & (slack < 0.01) & ~signs.bounces & ~signs.at_root
+        rounding = jnp.where(leaps, -jnp.inf, self.eps**0.5 * size)
+        speed = abs(end - start) / jnp.where(h == 0, 1, abs(h))
         first = near.argmin().astype(np.int32)
-        found = Found(fires, -jnp.sign(start), rounding, first, h, root)
+        found = Found(fires, -jnp.sign(start), speed, rounding, first, h, root)
 
-        # A condition that sinks through its root from rest would have to fire again and again. One
-        # that has bounced before is taken to be at rest unless the probes show otherwise.
         sinks = wanted & ~left.returns & (jnp.sign(end) == signs.heading)
-        rests = (sinks & ~left.is_straight & (left.is_curved | signs.bounces)).any()
+        rests = (sinks & self._starts_from_rest(left, signs, speed, t, h)).any()
         is_lost = crosses.any() & jnp.isnan(root.beyond)
         status = jnp.where(is_lost, Status.NON_FINITE.value, 0)
         return found, jnp.where(rests, Status.MAX_EVENTS.value, status).astype(np.int32)
@@ -128,18 +129,38 @@ class Conditions:
         # and one that has yet to fire as before it.
         values = jnp.where(fired & is_same & ~at_root, found.heading * abs(after), after)
         is_due = ~fired & is_same & ~at_root & self.crossed(signs.values, after)
+        bounces = signs.bounces | fired & signs.at_root
+        speed = jnp.where(bounces, jnp.maximum(signs.speed, found.speed), found.speed)
         return Signs(
             values=jnp.where(is_due, signs.values, values),
             at_root=at_root | (after == 0) & ~is_due,
             heading=jnp.where(fired, found.heading, jnp.where(at_root, signs.heading, 0)),
             fired_at=jnp.where(fired, t, signs.fired_at),
-            bounces=signs.bounces | fired & signs.at_root,
+            bounces=bounces,
+            speed=jnp.where(fired, speed, signs.speed),
         )
 
     def _leaves_its_root(self, signs: Signs, end: jax.Array, t: jax.Array) -> jax.Array:
         """Whether a condition that was at its root lies on the side to which it has moved."""
-        is_later = abs(t - signs.fired_at) > _BLIND * self.eps * abs(t)
-        return signs.at_root & is_later & (jnp.sign(end) * (end - signs.values) > 0)
+        return signs.at_root & self._is_later(signs, t) & (jnp.sign(end) * (end - signs.values) > 0)
+
+    def _is_later(self, signs: Signs, t: jax.Array) -> jax.Array:
+        """Whether more than rounding has passed from each condition's last firing to `t`."""
+        return abs(t - signs.fired_at) > _BLIND * self.eps * abs(t)
+
+    def _starts_from_rest(
+        self, left: Departure, signs: Signs, speed: jax.Array, t: jax.Array, h: jax.Array
+    ) -> jax.Array:
+        """Whether a condition that sinks through its root would have to fire again and again.
+
+        `speed` is its mean over the step of `h` from `t`. Rounding may hide the shape of its
+        departure, or a whole hop that ends just as the step begins. Its past then decides.
+        """
+        first_speed = abs((left.value - signs.values) / (left.share * h))
+        has_slowed = _SLOWED * jnp.where(left.is_straight, first_speed, speed) < signs.speed
+        may_have_hopped = signs.bounces | self._is_later(signs, t)
+        in_doubt = left.is_curved | signs.bounces | has_slowed
+        return jnp.where(left.is_straight, may_have_hopped & has_slowed, in_doubt)
 
 
 def share_with_derivative(values_at: ValuesAt, found: Found) -> jax.Array:

@@ -104,7 +104,10 @@ class FixedLimited(LimitedWalker, Fixed):
             afresh |= self.plan.after_step is not None
             start = functools.partial(self._fresh_memory, piece.end, y)
             memory = when(afresh, start, memory, branch=True)
-        behind = state.control.behind and (place, state.point)
+        # Events that coincide take pieces of no length, which must not hide a save before them.
+        has_length = abs(piece.h) > self._margin(self.time(piece.end))
+        behind = state.control.behind
+        behind = behind and select(has_length, (place, state.point), behind)
         control = Control(piece.end, behind, ZERO)
         new = state._replace(y=y, memory=memory, steps=piece.end.grid, control=control)
         # A step may fail only when it is differentiated, and must not then count as no step.

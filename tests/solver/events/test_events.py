@@ -51,8 +51,8 @@ def test_a_ball_bounces(control):
 @CONTROLS
 def test_a_ball_that_comes_to_rest_is_loud(control, dtype):
     chance = np.random.default_rng(0)
-    e, floor = chance.uniform(-0.05, 0.9, 200).clip(0), chance.choice([0, 1, 100], 200)
-    inputs = [x.astype(dtype) for x in (e, floor, 10 ** chance.uniform(-2, 1, 200))]
+    e, floor = chance.uniform(-0.15, 0.9, 1000).clip(0), chance.choice([0, 1, 100], 1000)
+    inputs = [x.astype(dtype) for x in (e, floor, 10 ** chance.uniform(-2, 1, 1000))]
 
     def solve(inputs):
         e, floor, dt = inputs
@@ -62,7 +62,24 @@ def test_a_ball_that_comes_to_rest_is_loud(control, dtype):
 
     sol = jax.lax.map(solve, inputs)
     assert (sol.status == js.Status.MAX_EVENTS).all() and "comes to rest" in sol.message
-    assert gap(sol.t, (1 + e) / (1 - e)) < (1e-4 if dtype == np.float64 else 0.2)
+    # Beside a floor at 100, single precision cannot resolve the last bounces.
+    np.testing.assert_allclose(sol.t, (1 + e) / (1 - e), 1e-5 if dtype == np.float64 else 0.1)
+
+
+@ONCE
+@pytest.mark.sampled
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_ball_that_is_only_slowed_at_the_floor_goes_through(dtype):
+    def solve(inputs):
+        e, dt = inputs
+        args, y0 = {"g": 10.0, "e": e, "floor": 0.0}, np.array([5, 0], dtype)
+        return BALL.solve(y0=y0, args=args, dt=dt, events=[BOUNCE])
+
+    dt = np.append(np.random.default_rng(0).uniform(0.01, 0.1, 299), 0.1).astype(dtype)
+    e = -np.resize([1, 0.5, 0.1], 300).astype(dtype)
+    sol = jax.lax.map(solve, (e, dt))
+    assert sol.ok.all() and np.isnan(sol.event_times[:, 0, 1]).all()
+    np.testing.assert_allclose(sol.y[:, 0], 30 * e - 45, 500 * np.finfo(dtype).eps)
 
 
 @ONCE
@@ -170,7 +187,7 @@ def test_resets_keep_the_order(method, order):
 def test_a_study_takes_a_reference_with_the_events():
     study = js.convergence(NEURON, ["strang"], steps=[128, 256], events=[RESET], timing=False)
     true_error = abs(NEURON.solve(steps=256, events=[RESET]).y - spiking(NEURON.t_span, NEURON.y0))
-    assert study.errors["strang"][-1] == pytest.approx(true_error, rel=0.05)
+    assert study.errors["strang"][-1] == pytest.approx(float(true_error), rel=0.05)
 
 
 @ONCE
@@ -208,7 +225,7 @@ def test_gradients_by_the_times_of_doses_that_coincide(control):
 def test_a_sweep_of_balls():
     g = np.array([10.0, 3.0, 0.1, 100.0])  # The third never lands, and the last comes to rest.
     sol = js.sweep(BALL, dt=[0.1, 0.7], args={"g": g}, events=[BOUNCE])
-    assert (sol.status == np.array([0, 0, 0, js.Status.MAX_EVENTS])).all()
+    assert sol.status.tolist() == [[0, 0, 0, js.Status.MAX_EVENTS]] * 2
     assert gap(sol.y[:, :3, 0], np.array([height(4, x) for x in g[:3]])) < 1e-11
 
 

@@ -72,7 +72,7 @@ def test_adaptive_pieces_take_few_more_steps(tmp_path):
         state.save(tmp_path / "state")
         state = stepper.advance(state, t)
         assert gap(stepper.advance(stepper.load(tmp_path / "state"), t).y, state.y) < 1e-14
-    assert state.t == 10 and state.steps <= 1.3 * whole.steps
+    assert state.t == 10 and int(state.steps) <= 1.3 * int(whole.steps)
     assert gap(state.y, exact((0, 10))) < 1e-4
 
 
@@ -102,9 +102,12 @@ def test_a_far_smaller_y_keeps_its_relative_accuracy():
 def test_exponentials_are_made_again_only_for_args_that_they_read():
     made = []
 
+    def counted(d):
+        made.append(float(d))
+        return d
+
     def matrix(args):
-        jax.debug.callback(made.append, args["d"])
-        return args["d"] * A
+        return jax.pure_callback(counted, jax.ShapeDtypeStruct((), np.float64), args["d"]) * A
 
     class Counted(js.Operator):
         def prepare(self, h, y, args):
@@ -117,8 +120,7 @@ def test_exponentials_are_made_again_only_for_args_that_they_read():
     state = stepper.init()
     for d, u in (1.0, 1.0), (1.0, 2.0), (2.0, 2.0), (2.0, 3.0):
         state = stepper.step(stepper.step(state), {"d": d, "u": u})
-    jax.effects_barrier()
-    assert made == [1, 2]
+    assert state.ok and made == [1, 2]
 
 
 @pytest.mark.sampled
@@ -229,7 +231,7 @@ def test_new_values_compile_nothing(compilations):
 
     run(0.1, 1.0)
     compilations.clear()
-    assert run(0.2, 2.0).t == 0.4 and not compilations
+    assert float(run(0.2, 2.0).t) == 0.4 and not compilations
 
 
 def test_an_operator_that_changes_after_its_stepper_was_made_is_refused():

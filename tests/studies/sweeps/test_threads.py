@@ -85,8 +85,9 @@ def test_a_failure_starts_no_further_task():
 
 ENDLESS = """
 import jax.numpy as jnp, jaxsplit as js, jaxsplit.studies.sweeps.pieces as pieces
-run, pieces.cores = pieces.in_threads, lambda: 2
-pieces.in_threads = lambda f, xs: run(lambda x: (f(x), print("running", flush=True))[0], xs)
+from jaxsplit.staging import pausing
+pieces.cores, next_piece = lambda: 2, pausing.next_piece
+pausing.next_piece = lambda *x: print("running", flush=True) or next_piece(*x)
 js.sweep(js.Problem([lambda t, y, a: jnp.sin(y)], (0, 1), jnp.ones(5000)), steps=[10**9] * 4)
 """
 
