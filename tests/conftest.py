@@ -31,16 +31,31 @@ if "XLA_FLAGS" not in os.environ:
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a `sampled` test, all cases but one are exhaustive. Its name picks that one."""
+    """Of a `sampled` test, all cases but one are exhaustive. Its name picks that one.
+
+    If it takes all combinations of several parameters, every other one is also `crossed`.
+    """
     cases = collections.defaultdict(list)
     for item in items:
         if item.get_closest_marker("sampled"):
             cases[item.path, item.originalname].append(item)
     for (_, name), own in cases.items():
         own.sort(key=lambda item: item.nodeid)
-        del own[zlib.crc32(name.encode()) % len(own)]
+        chosen, colours = own[zlib.crc32(name.encode()) % len(own)], chequered(own)
         for item in own:
-            item.add_marker("exhaustive")
+            if item is not chosen:
+                item.add_marker("exhaustive")
+            if colours[item] != colours[chosen]:
+                item.add_marker("crossed")
+
+
+def chequered(cases):
+    """A colour, 0 or 1, for each case of one test. Either has every value of every parameter."""
+    ids = [item.callspec._idlist for item in cases]  # One for each `parametrize`, or fixture.
+    axes = [sorted(set(axis)) for axis in zip(*ids, strict=True)]
+    if sum(len(axis) > 1 for axis in axes) < 2:
+        return dict.fromkeys(cases, 0)
+    return {item: sum(map(list.index, axes, own)) % 2 for item, own in zip(cases, ids, strict=True)}
 
 
 @pytest.fixture(autouse=True)
