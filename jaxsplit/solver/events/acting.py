@@ -9,14 +9,13 @@ takes it a second time, cannot decide otherwise by rounding.
 import copy
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.control import repeat, when
-from ..._jax.derivatives import frozen, frozen_unless, hoisted, with_derivative_of
+from ..._jax.derivatives import frozen, frozen_unless, with_derivative_of
 from ..._jax.transforms import vary_like
 from ..._jax.trees import cast, select
 from ..._jax.types import Numeric, PyTree
@@ -24,20 +23,10 @@ from ..._status import STOPPED, Status
 from ..adjoints.passes import DerivativePass, ValuePass
 from ..loop.controller import Controller, End, LimitedWalker
 from ..loop.state import ZERO, DerivativeCalls, Saved, State, StepCall
-from .conditions import Conditions, Found, Signs, share_with_derivative
 from .event import Events
-from .timed import Agenda
+from .lookout import Lookout, Watch
 
 StepOf = Callable[[LimitedWalker], StepCall]  # One of a walker's ways to take a step.
-
-
-class Watch(NamedTuple):
-    """The `State.watch` of `Acting`. Arrays have an entry or a row for each event."""
-
-    signs: Signs
-    found: Found  # A crossing ahead, on which the next step has to end.
-    firings: jax.Array
-    times: jax.Array  # Of the firings so far, and then NaN.
 
 
 class Acting(Controller):
@@ -49,26 +38,18 @@ class Acting(Controller):
         self.inner, self.events, self.goal = inner, events, t1
         self.setup, self.has_moved = inner.setup, inner.has_moved
         self.direction = jnp.where(t1 < t0, -1, 1).astype(t0.dtype)
-        self.conditions = Conditions([x.direction for x in events.each], t0.dtype)
-        timed = ((k, x.times) for k, x in enumerate(events.each) if x.times is not None)
-        self.agendas = {k: Agenda.of(times, t0, t1) for k, times in timed}
-        self.has_conditions = len(self.agendas) < len(events.each)
         self.way = (DerivativePass if self.plan.transformed else ValuePass)(branch=True)
+        self.lookout = Lookout(inner, events, self.way)
+        self.conditions, self.has_conditions = self.lookout.conditions, self.lookout.has_conditions
 
     def start(self) -> State:
-        state, count = self.inner.start(), len(self.events.each)
-        if not count:
+        state = self.inner.start()
+        if not self.events.each:
             return state
-        values = frozen(self._values(self.plan.times.t0, state.y))
-        status = jnp.where(jnp.isnan(values).any(), Status.NON_FINITE.value, 0)
-        for agenda in self.agendas.values():
-            status = jnp.where(agenda.valid, status, Status.INVALID_INPUT.value)
-        status = jnp.where(state.status != 0, state.status, status).astype(np.int32)
-        signs = self.conditions.first_signs(values, frozen(self.plan.times.t0))
-        found = self.conditions.nothing_found()
-        times = jnp.full((count, self.events.most), jnp.nan, values.dtype)
-        watch = Watch(signs, found, jnp.zeros(count, np.int32), times)
-        return state._replace(status=status, watch=watch)
+        watch, status = self.lookout.first_watch(state.y)
+        return state._replace(
+            status=jnp.where(state.status != 0, state.status, status), watch=watch
+        )
 
     def remaining(self, state: State, j: jax.Array) -> jax.Array:
         return jnp.maximum(self.inner.remaining(state, j), self.is_due(state).astype(np.int32))
@@ -114,7 +95,7 @@ class Acting(Controller):
 
     def is_due(self, state: State) -> jax.Array:
         """Whether an event has yet to fire at the state's own time, as one at the start does."""
-        return self._timed_and_due(state).any() & (self.inner.end_code(state) == 0)
+        return self.lookout.timed_and_due(state).any() & (self.inner.end_code(state) == 0)
 
     def restarted(self, state: State) -> State:
         """`state` after a change from outside. An event fires if that took it across its root."""
@@ -129,11 +110,11 @@ class Acting(Controller):
 
     def _piece(self, step_of: StepOf, state: State, j: jax.Array, root_moves: bool) -> State:
         """The walker's step, which ends no later than the next known event."""
-        limit, ahead = self.goal, list(self._next_times(state).values())[::-1]
+        limit, ahead = self.goal, list(self.lookout.next_times(state).values())[::-1]
         has_root: Numeric = np.False_
         if self.has_conditions:
             has_root = state.watch.found.fires.any()
-            ahead.append((self._time_found(state, root_moves), has_root))
+            ahead.append((self.lookout.time_found(state, root_moves), has_root))
         for t, exists in ahead:
             limit = jnp.where(exists & (self.direction * (t - limit) <= 0), t, limit)
         return step_of(self.inner.until(limit, has_root))(state, j)
@@ -143,12 +124,12 @@ class Acting(Controller):
         if not self.events.each:
             return self._stopped_if_told(old, new)
         advanced = self.inner.has_advanced(old, new)
-        needs_care = self._fires(old, new).any()
+        needs_care = self.lookout.fires(old, new).any()
         if self.has_conditions:
-            needs_care |= advanced & self._is_in_doubt(old, new)
+            needs_care |= advanced & self.lookout.is_in_doubt(old, new)
 
         def with_care() -> State:
-            found, code = self._search(old, new)
+            found, code = self.lookout.search(old, new)
             drops = found.fires.any() | (code != 0)
             kept, of_actions = self._fired(old, new, ~drops)
             back = self.inner.taken_back(old, new)
@@ -156,14 +137,14 @@ class Acting(Controller):
             code = jnp.where(drops, code, of_actions)
             return self.inner.ended(select(drops | (code > 0), back, kept), code)
 
-        quiet = self._with_signs(old, new)
+        quiet = self.lookout.with_signs(old, new)
         return self._stopped_if_told(old, when(needs_care, with_care, quiet, branch=True))
 
     def _kept(self, old: State, new: State) -> State:
         """The state after a piece that is known to have been kept."""
         if not self.events.each:
             return new
-        fires = self._fires(old, new).any()
+        fires = self.lookout.fires(old, new).any()
         return self.way.when(fires, lambda: self._fired(old, new, fires)[0], new)
 
     def _stopped_if_told(self, old: State, new: State) -> State:
@@ -173,87 +154,20 @@ class Acting(Controller):
         goes_on = (new.steps > old.steps) & (self.inner.end_code(new) == 0)
         return self.inner.halted(new, goes_on & is_told)
 
-    # Finding a crossing
-
-    def _is_in_doubt(self, old: State, new: State) -> jax.Array:
-        """Whether the piece to `new` may hold a crossing that has not been found yet."""
-        end = self._values_at_the_end(old, new)
-        t = frozen(self.inner.now(new))
-        may_fire = self.conditions.may_fire(old.watch.signs, end, t) | jnp.isnan(end).any()
-        return may_fire & ~self._has_reached_the_root(old, new)
-
-    def _search(self, old: State, new: State) -> tuple[Found, jax.Array]:
-        nothing = self.conditions.nothing_found()
-        if not self.has_conditions:
-            return nothing, jnp.asarray(ZERO)
-        wanted = self.inner.has_advanced(old, new) & self._is_in_doubt(old, new)
-        signs, t = frozen((old.watch.signs, self.inner.now(old)))
-        h = frozen(self.inner.now(new)) - t
-        end = jnp.where(wanted, self._values_at_the_end(old, new), signs.values)
-        values_at = frozen(self._within_a_step(old, h))
-        found, code = self.conditions.search(values_at, signs, end, t, h)
-        return found, jnp.where(jnp.isnan(end).any(), Status.NON_FINITE.value, code)
-
-    def _within_a_step(self, state: State, h: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        """The conditions' values as a function of the share of a step of `h` from `state`."""
-
-        def values_at(share: jax.Array) -> jax.Array:
-            start = self.inner.now(state)
-            y, status = self.inner.step_from(self.inner.place(state), start, share * h, state.point)
-            t = start + share * h
-            return jnp.where(status == 0, self._values(t, self.after_step(t, y)), jnp.nan)
-
-        return hoisted(values_at, h)
-
-    def _time_found(self, state: State, root_moves: bool) -> jax.Array:
-        """The time of the crossing ahead, if there is one."""
-        found = frozen(state.watch.found)
-        share = found.root.beyond
-        if root_moves:
-
-            def moving() -> jax.Array:
-                return share_with_derivative(self._within_a_step(state, found.length), found)
-
-            share = with_derivative_of(share, self.way.when(found.fires.any(), moving, share))
-        return self.inner.now(state) + share * found.length
-
-    def _has_reached_the_root(self, old: State, new: State) -> jax.Array:
-        is_there = self.inner.has_reached(new, self._time_found(old, root_moves=False))
-        return old.watch.found.fires.any() & self.inner.has_advanced(old, new) & is_there
-
-    def _with_signs(self, old: State, new: State) -> State:
-        """`new`, with the signs at the end of a piece in which nothing fired."""
-        if not self.has_conditions:
-            return new
-        end, t = self._values_at_the_end(old, new), frozen(self.inner.now(new))
-        signs = self.conditions.after_a_step(old.watch.signs, end, t)
-        moved_on = signs, self.conditions.nothing_found()
-        signs, found = select(self.inner.has_advanced(old, new), moved_on, old.watch[:2])
-        return new._replace(watch=new.watch._replace(signs=signs, found=found))
-
     # Firing
-
-    def _fires(self, old: State, new: State) -> jax.Array:
-        """For each event: whether the piece to `new` has ended on it.
-
-        Timed events that coincide take a piece each, so that each time has its own derivative.
-        """
-        due = self._timed_and_due(new)
-        fires = due & (jnp.cumsum(due, dtype=np.int32) == 1) & self.inner.has_advanced(old, new)
-        if self.has_conditions:
-            fires |= old.watch.found.fires & self._has_reached_the_root(old, new)
-        return fires
 
     def _fired(self, old: State, new: State, wanted: jax.Array) -> tuple[State, jax.Array]:
         """The state after the piece to `new` and any events at its end, and a status."""
-        fires, t = self._fires(old, new) & wanted, self.inner.now(new)
-        for due, exists in self._next_times(new).values():  # It is theirs exactly, not to rounding.
+        fires, t = self.lookout.fires(old, new) & wanted, self.inner.now(new)
+        for due, exists in self.lookout.next_times(
+            new
+        ).values():  # It is theirs exactly, not to rounding.
             t = with_derivative_of(jnp.where(exists & self.inner.has_reached(new, due), due, t), t)
-        state = new._replace(y=self._seen(old, new))
-        acted, code = self._acted(state, t, fires, frozen(self._values(t, state.y)))
-        return select(fires.any(), acted, self._with_signs(old, new)), code * fires.any().astype(
-            np.int32
-        )
+        state = new._replace(y=self.lookout.seen(old, new))
+        acted, code = self._acted(state, t, fires, frozen(self.lookout.values(t, state.y)))
+        return select(
+            fires.any(), acted, self.lookout.with_signs(old, new)
+        ), code * fires.any().astype(np.int32)
 
     def _acted(
         self, state: State, t: jax.Array, fires: jax.Array, before: jax.Array
@@ -270,7 +184,7 @@ class Acting(Controller):
         def in_turn(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
             y, fired = carry
             for k, event in enumerate(self.events.each):
-                values = frozen(self._values(t, y))
+                values = frozen(self.lookout.values(t, y))
                 leapt = self.conditions.crossed(sides, values) & (values != before)
                 now = (fires | leapt)[k] & ~fired[k] & ~(fired & self._stoppers).any()
                 if event.action is not None:
@@ -282,7 +196,7 @@ class Acting(Controller):
         first = vary_like((state.y, jnp.zeros_like(fires)), (state, fires))
         y, fired = repeat(in_turn, len(self.events.each) if self.has_conditions else 1, first)
         y, status = self.with_sign_kept(y, None)
-        after = frozen(self._values(t, y))
+        after = frozen(self.lookout.values(t, y))
         found = watch.found._replace(fires=watch.found.fires & fired)
         is_next = jnp.arange(self.events.most, dtype=np.int32)[None] == watch.firings[:, None]
         new_watch = Watch(
@@ -301,33 +215,3 @@ class Acting(Controller):
     @functools.cached_property
     def _stoppers(self) -> np.ndarray:
         return np.array([event.action is None for event in self.events.each])
-
-    # What the events see
-
-    def _next_times(self, state: State) -> dict[int, tuple[jax.Array, jax.Array]]:
-        """For each timed event: its next time, and whether it has one."""
-        return {k: agenda.after(state.watch.firings[k]) for k, agenda in self.agendas.items()}
-
-    def _timed_and_due(self, state: State) -> jax.Array:
-        due = jnp.zeros(len(self.events.each), bool)
-        for k, (t, exists) in self._next_times(state).items():
-            due = due.at[k].set(exists & self.inner.has_reached(state, t))
-        return due
-
-    def _seen(self, old: State, new: State) -> PyTree:
-        """The state that an event sees at `new`. Within a step, that too has had `after_step`."""
-        if self.plan.after_step is None:
-            return new.y
-        is_within: Numeric = new.steps == old.steps
-        y = self.after_step(self.inner.now(new), frozen_unless(is_within, new.y))
-        return select(is_within, y, new.y)
-
-    def _values_at_the_end(self, old: State, new: State) -> jax.Array:
-        return frozen(self._values(self.inner.now(new), self._seen(old, new)))
-
-    def _values(self, t: jax.Array, y: PyTree) -> jax.Array:
-        """Each event's condition. That of a timed event is always 1."""
-        each = (
-            1 if x.condition is None else x.condition(t, y, self.args) for x in self.events.each
-        )
-        return jnp.stack([jnp.asarray(value).astype(t.dtype) for value in each])
