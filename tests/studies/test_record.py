@@ -178,7 +178,10 @@ def test_nothing_else_is_written_over(path):
         ({"dt": 0.02}, "dt was 0.03 and is now 0.02"),
         ({"args": 2.0}, "args was 1.0 and is now 2.0"),
         ({"save_at": TIMES[:-1]}, r"save_at was float64\[24\].* is now float64\[23\]"),
-        ({"save_fn": lambda t, y, args: y["u"]}, "save_fn computes something else"),
+        (
+            {"save_fn": lambda t, y, args: y["u"]},
+            r"what save_fn returns was absent and is now float64\[32\]",
+        ),
     ):
         with pytest.raises(ValueError, match=f"holds a different run: {message}"):
             record(path, **{"dt": 0.03, **changes})
@@ -200,6 +203,23 @@ def test_a_run_that_ran_out_of_steps_goes_on_with_more(path):
         record(path, rtol=1e-5, max_steps=int(whole.steps) // 2)
     assert 1 < assert_begins(path, whole) < len(TIMES)
     assert gap(record(path, rtol=1e-5).y, whole.y) < 1e-13 and assert_begins(path, whole) == 24
+
+
+@pytest.mark.exhaustive
+def test_a_run_that_ran_out_of_events_goes_on_with_more(path):
+    times = [0.5, 1.0, 1.5]
+    keywords = {"dt": 0.03, "events": [js.Event(times, lambda t, y, args: y / 2)]}
+    with pytest.raises(js.SolveError, match="max_events"):
+        record(path, MODES, max_events=2, **keywords)
+    sol = record(path, MODES, max_events=4, **keywords)
+    assert gap(sol.ys, MODES.solve(save_at=TIMES, **keywords).ys) < 1e-13
+    np.testing.assert_equal(np.asarray(sol.event_times), [[*times, np.nan]])
+
+
+def test_saves_under_other_names_are_another_run(path):
+    record(path, dt=0.03, save_fn=lambda t, y, args: {"a": y["u"]})
+    with pytest.raises(ValueError, match=r"what save_fn returns was \['a'\].* is now \['b'\]"):
+        record(path, dt=0.03, save_fn=lambda t, y, args: {"b": y["u"]})
 
 
 def test_large_saves_stay_on_the_disk(path, monkeypatch):

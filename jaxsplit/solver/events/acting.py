@@ -7,24 +7,23 @@ takes it a second time, cannot decide otherwise by rounding.
 """
 
 import copy
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.control import repeat, when
-from ..._jax.derivatives import frozen, frozen_unless, with_derivative_of
-from ..._jax.transforms import vary_like
-from ..._jax.trees import cast, select
+from ..._jax.control import when
+from ..._jax.derivatives import frozen, with_derivative_of
+from ..._jax.trees import select
 from ..._jax.types import Numeric, PyTree
-from ..._status import STOPPED, Status
+from ..._status import STOPPED
 from ..adjoints.passes import DerivativePass, ValuePass
 from ..loop.controller import Controller, End, LimitedWalker
-from ..loop.state import ZERO, DerivativeCalls, Saved, State, StepCall
+from ..loop.state import DerivativeCalls, Saved, State, StepCall
 from .event import Events
-from .lookout import Lookout, Watch
+from .firing import Firing
+from .lookout import Lookout
 
 StepOf = Callable[[LimitedWalker], StepCall]  # One of a walker's ways to take a step.
 
@@ -40,7 +39,7 @@ class Acting(Controller):
         self.direction = jnp.where(t1 < t0, -1, 1).astype(t0.dtype)
         self.way = (DerivativePass if self.plan.transformed else ValuePass)(branch=True)
         self.lookout = Lookout(inner, events, self.way)
-        self.conditions, self.has_conditions = self.lookout.conditions, self.lookout.has_conditions
+        self.firing, self.has_conditions = Firing(self.lookout), self.lookout.has_conditions
 
     def start(self) -> State:
         state = self.inner.start()
@@ -82,7 +81,12 @@ class Acting(Controller):
         usual, code = self.inner.end(state, saved), self.inner.end_code(state)
         state = state._replace(status=jnp.where(code == STOPPED, 0, code))
         times = state.watch.times[: self.events.given] if self.events.given else None
-        return usual._replace(state=state, stopped=code == STOPPED, event_times=times)
+        t, stoppers = usual.t, self.events.stoppers
+        if stoppers.any():  # An event that coincides with the stop may move otherwise.
+            stops = stoppers & (state.watch.firings > 0)
+            of_the_stop = jnp.where(stops, state.watch.times[:, 0], 0).sum()
+            t = with_derivative_of(t, jnp.where(stops.any(), of_the_stop, t))
+        return usual._replace(state=state, t=t, stopped=code == STOPPED, event_times=times)
 
     def end_code(self, state: State) -> jax.Array:
         return self.inner.end_code(state)
@@ -101,10 +105,7 @@ class Acting(Controller):
         """`state` after a change from outside. An event fires if that took it across its root."""
         if not self.has_conditions:
             return self.inner.restarted(state)
-        watch = state.watch._replace(found=self.conditions.nothing_found())
-        none, t = watch.found.fires, self.inner.now(state)
-        new, code = self._acted(state._replace(watch=watch), t, none, watch.signs.values)
-        return self.inner.ended(new, code)
+        return self.inner.ended(*self.firing.after_a_change(state))
 
     # The stages of a step
 
@@ -131,7 +132,7 @@ class Acting(Controller):
         def with_care() -> State:
             found, code = self.lookout.search(old, new)
             drops = found.fires.any() | (code != 0)
-            kept, of_actions = self._fired(old, new, ~drops)
+            kept, of_actions = self.firing.after_a_piece(old, new, ~drops, roots_move=False)
             back = self.inner.taken_back(old, new)
             back = back._replace(watch=back.watch._replace(found=found))
             code = jnp.where(drops, code, of_actions)
@@ -145,7 +146,11 @@ class Acting(Controller):
         if not self.events.each:
             return new
         fires = self.lookout.fires(old, new).any()
-        return self.way.when(fires, lambda: self._fired(old, new, fires)[0], new)
+
+        def fired() -> State:
+            return self.firing.after_a_piece(old, new, fires, roots_move=True)[0]
+
+        return self.way.when(fires, fired, new)
 
     def _stopped_if_told(self, old: State, new: State) -> State:
         if (condition := self.events.stop_after) is None:
@@ -153,65 +158,3 @@ class Acting(Controller):
         is_told = frozen(condition)(*frozen((self.inner.now(new), new.y, self.args)))
         goes_on = (new.steps > old.steps) & (self.inner.end_code(new) == 0)
         return self.inner.halted(new, goes_on & is_told)
-
-    # Firing
-
-    def _fired(self, old: State, new: State, wanted: jax.Array) -> tuple[State, jax.Array]:
-        """The state after the piece to `new` and any events at its end, and a status."""
-        fires, t = self.lookout.fires(old, new) & wanted, self.inner.now(new)
-        for due, exists in self.lookout.next_times(
-            new
-        ).values():  # It is theirs exactly, not to rounding.
-            t = with_derivative_of(jnp.where(exists & self.inner.has_reached(new, due), due, t), t)
-        state = new._replace(y=self.lookout.seen(old, new))
-        acted, code = self._acted(state, t, fires, frozen(self.lookout.values(t, state.y)))
-        return select(
-            fires.any(), acted, self.lookout.with_signs(old, new)
-        ), code * fires.any().astype(np.int32)
-
-    def _acted(
-        self, state: State, t: jax.Array, fires: jax.Array, before: jax.Array
-    ) -> tuple[State, jax.Array]:
-        """The state after the actions of the events that fire at `t`, and a status.
-
-        `before` holds the conditions' values until now. Events act in the order of their list. One
-        that an action takes across its root fires too, and none fires twice.
-        """
-        watch = state.watch
-        # A condition at its root has no side to leap from.
-        sides = jnp.where(watch.signs.at_root | watch.found.fires, 0, before)
-
-        def in_turn(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
-            y, fired = carry
-            for k, event in enumerate(self.events.each):
-                values = frozen(self.lookout.values(t, y))
-                leapt = self.conditions.crossed(sides, values) & (values != before)
-                now = (fires | leapt)[k] & ~fired[k] & ~(fired & self._stoppers).any()
-                if event.action is not None:
-                    action, at, start, args = frozen_unless(now, (event.action, t, y, self.args))
-                    y = select(now, cast(action(at, start, args), y), y)
-                fired = fired.at[k].set(fired[k] | now)
-            return y, fired
-
-        first = vary_like((state.y, jnp.zeros_like(fires)), (state, fires))
-        y, fired = repeat(in_turn, len(self.events.each) if self.has_conditions else 1, first)
-        y, status = self.with_sign_kept(y, None)
-        after = frozen(self.lookout.values(t, y))
-        found = watch.found._replace(fires=watch.found.fires & fired)
-        is_next = jnp.arange(self.events.most, dtype=np.int32)[None] == watch.firings[:, None]
-        new_watch = Watch(
-            self.conditions.after_actions(watch.signs, found, frozen(t), before, after),
-            self.conditions.nothing_found(),
-            watch.firings + fired.astype(np.int32),
-            jnp.where(fired[:, None] & is_next, t, watch.times),
-        )
-        code = self.next_status(ZERO, status, (y, jnp.where(jnp.isnan(after), after, 0)))
-        code = jnp.where(
-            (new_watch.firings > self.events.most).any(), Status.MAX_EVENTS.value, code
-        )
-        code = jnp.where((code == 0) & (fired & self._stoppers).any(), STOPPED, code)
-        return self.inner.restarted(state._replace(y=y, watch=new_watch)), code.astype(np.int32)
-
-    @functools.cached_property
-    def _stoppers(self) -> np.ndarray:
-        return np.array([event.action is None for event in self.events.each])

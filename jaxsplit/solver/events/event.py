@@ -71,8 +71,13 @@ class Events(NamedTuple):
         return sum(map(of, self.each))
 
     @property
+    def stoppers(self) -> np.ndarray:
+        """For each event: whether it stops the solve."""
+        return np.array([event.action is None for event in self.each], bool)
+
+    @property
     def can_stop(self) -> bool:
-        return self.stop_after is not None or any(x.action is None for x in self.each)
+        return self.stop_after is not None or bool(self.stoppers.any())
 
     @property
     def stops_at_a_crossing(self) -> bool:

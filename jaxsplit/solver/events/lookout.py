@@ -1,4 +1,4 @@
-"""Which events are due in a piece of a step, and where. `acting.py` fires them."""
+"""Which events are due in a piece of a step, and where. `firing.py` fires them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -106,6 +106,20 @@ class Lookout:
 
             share = with_derivative_of(share, self.way.when(found.fires.any(), moving, share))
         return self.walker.now(state) + share * found.length
+
+    def own_times(self, state: State) -> jax.Array:
+        """The time of each event that fires at the crossing ahead, with its own derivative."""
+        found = frozen(state.watch.found)
+        values_at = self._within_a_step(state, found.length)
+        # A condition that does not fire there may have no slope to divide by.
+        each = jnp.where(found.fires, jnp.arange(len(found.fires), dtype=np.int32), found.first)
+        shares = jax.lax.map(
+            lambda k: share_with_derivative(values_at, found._replace(first=k)), each
+        )
+        times = self.walker.now(state) + shares * found.length
+        for k, (t, _) in self.next_times(state).items():
+            times = times.at[k].set(t)
+        return times
 
     def _has_reached_the_root(self, old: State, new: State) -> jax.Array:
         is_there = self.walker.has_reached(new, self.time_found(old, root_moves=False))

@@ -70,6 +70,8 @@ def filled(
         if not _is_stored(name):
             return jnp.broadcast_to(like, batch + like.shape)
         x = arrays.get(name)
+        if x is not None and name.endswith(".watch.times"):
+            x = _with_room(x, like.shape[-1])
         if x is None or (x.dtype, x.shape) != (like.dtype, batch + like.shape):
             found = "nothing" if x is None else f"{x.dtype}{list(x.shape)}"
             raise ValueError(
@@ -80,6 +82,13 @@ def filled(
         return jax.device_put(x, like.sharding if is_placed else None)
 
     return jax.tree.unflatten(jax.tree.structure(parts), [leaf(*named) for named in _named(parts)])
+
+
+def _with_room(event_times: np.ndarray, most: int) -> np.ndarray:
+    """The times of the firings so far, for a run that may have raised `max_events` to `most`."""
+    *others, length = event_times.shape
+    room = np.full((*others, max(0, most - length)), np.nan, event_times.dtype)
+    return np.concatenate([event_times, room], -1)
 
 
 def _named(parts: dict[str, PyTree]) -> Iterator[tuple[str, Numeric]]:

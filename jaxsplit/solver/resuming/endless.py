@@ -54,15 +54,15 @@ def without_an_end(plan: Plan, call: Call) -> Plan:
     )
 
 
-def toward(plan: Plan, t: jax.Array) -> Plan:
-    """The plan for steps toward or from `t`.
+def for_a_leg(plan: Plan, length: jax.Array) -> Plan:
+    """The plan for steps over this `length` of time.
 
     Operators that read the time are asked a hundred times over the span. If it has no end, they are
-    asked as often as in a solve up to `t`.
+    asked as often over a leg that is longer than the plan's own length.
     """
     times = plan.times
     if isinstance(times, Grid):
         return plan
-    share = frozen((t - times.t0) / jnp.where(times.length == 0, 1, times.length))
+    share = frozen(length / jnp.where(times.length == 0, 1, times.length))
     longest = jnp.minimum(times.max_ds, times.timed_max_ds * jnp.maximum(share, 1))
     return plan._replace(times=times._replace(timed_max_ds=longest))

@@ -30,7 +30,7 @@ Entries = tuple[tuple[str, str], ...]  # Pairs of a name and a description.
 
 _UNKNOWN = "traced"  # It matches any value.
 _SHOWN = 6  # Arrays up to this size are written out, and larger ones hashed.
-_KEYWORDS = "steps", "dt", "rtol", "max_dt", "save_at", "max_events"
+_KEYWORDS = "steps", "dt", "rtol", "max_dt", "save_at"
 
 
 class Identity(NamedTuple):
@@ -43,7 +43,8 @@ class Identity(NamedTuple):
     @classmethod
     def of(cls, call: Call, plan: Plan) -> "Identity":
         versions = f"JAX {jax.__version__} and jaxsplit build {_hash_of_jaxsplit()}"
-        return cls(tuple(_settings(call.checked())), _code(call, plan.traces.value), versions)
+        settings = *_settings(call.checked()), *_saved_arrays(plan)
+        return cls(settings, _code(call, plan.traces.value), versions)
 
     @classmethod
     def from_json(cls, stored: dict[str, PyTree]) -> "Identity":
@@ -56,6 +57,20 @@ class Identity(NamedTuple):
             "code": dict(self.code),
             "traced_by": self.traced_by,
         }
+
+    @property
+    def unknowns(self) -> list[str]:
+        """The names of what was traced. `y0` does not count, since a state has a `y` of its own."""
+        entries = *self.settings, *self.code
+        return [name for name, text in entries if text == _UNKNOWN and not name.startswith("y0")]
+
+    def require_known(self, consequence: str) -> None:
+        if names := self.unknowns:
+            raise ValueError(
+                f"{consequence}: {names[0]} was traced when the stepper was made, so it cannot be "
+                "compared. Make one stepper outside jit, vmap and grad, and pass what varies as "
+                "the args of each step."
+            )
 
     def differences(self, earlier: "Identity") -> str:
         """How this run differs from an `earlier` one, as a clause. Empty if it does not."""
@@ -118,21 +133,30 @@ def _settings(call: Call) -> Iterator[tuple[str, str]]:
         yield f"the data of operator {k}", _joined(map(_described, values)) or "none"
 
 
+def _saved_arrays(plan: Plan) -> Iterator[tuple[str, str]]:
+    if plan.save_fn is not None:
+        arrays = jax.tree.leaves_with_path(plan.save_shapes.value)
+        texts = (
+            f"{jax.tree_util.keystr(path)} {x.dtype}{list(x.shape)}".strip() for path, x in arrays
+        )
+        yield "what save_fn returns", _joined(texts)
+
+
 def _code(call: Call, traces: list[tuple[str, Trace]]) -> Entries:
     """For each operator and callback: a hash of its form, its traces and the arrays they read."""
-    parts = collections.defaultdict[str, set[str]](set)
+    parts = collections.defaultdict[str, list[str]](list)
     for k, operator in enumerate(call.operators, 1):
         # Its options are no settings, since a later release may add one.
         leaves, structure = jax.tree.flatten(operator)
         options = (_described(x) for x in leaves if not (callable(x) or is_array(x)))
-        parts[f"operator {k}"].add(_joined([_text(structure), *options]))
+        parts[f"operator {k}"].append(_joined([_text(structure), *options]))
     for label, trace in traces:
         owner = re.findall(r"operator \d+", label)[-1:] or [label]
         held = [*trace.function.captured.arrays, *trace.function.function.data]
         inner = (x for eqn in equations(trace.jaxpr) for x in eqn.params.values() if is_jaxpr(x))
         held += [constant for x in inner for constant in Code.of(x).constants]
-        parts[owner[0]].add(_joined([_text(trace.jaxpr), *map(_described, held)]))
-    return tuple((name, _joined(sorted(texts), hashed=True)) for name, texts in parts.items())
+        parts[owner[0]].append(_joined([_text(trace.jaxpr), *map(_described, held)]))
+    return tuple((name, _joined(texts, hashed=True)) for name, texts in parts.items())
 
 
 def _numbers(value: PyTree) -> str:

@@ -19,7 +19,7 @@ from ..loop.controller import Controller, End
 from ..loop.state import ZERO, Carry, DerivativeCalls, Saved, State
 from ..plan import Plan
 from ..times.grid import MOST_STEPS, Grid
-from .endless import toward
+from .endless import for_a_leg
 from .position import Position
 
 # What a leg reports besides a `Status`, and `STOPPED`.
@@ -79,7 +79,7 @@ def take_steps(
 ) -> Arrival:
     """The leg of `count` steps. It starts from the `anchor`, if there is one."""
     start, last = (anchor or now).state, now.state.steps + count
-    integration = Integration(toward(plan, now.t), setup)
+    integration = Integration(plan, setup)
     acting, end = acting_of(integration), plan.times.t1
     walker = acting.inner
     is_at_the_end = walker.has_reached(now.state, end) & (start.status == 0) & bool(count)
@@ -106,13 +106,15 @@ def reach_time(
     setup: PyTree,
     now: Position,
     anchor: Position | None,
+    since: jax.Array,
     goal: jax.Array,
     steps: Numeric,
     must_finish: Numeric,
 ) -> Arrival:
     """The leg to the time `goal`, in at most so many steps, from the `anchor` if there is one.
 
-    If the steps are too few, it fails if it `must_finish`, and is otherwise `UNFINISHED`.
+    If the steps are too few, it fails if it `must_finish`, and is otherwise `UNFINISHED`. It then
+    goes on in another call, with the same time `since`, at which it began.
     """
     times, start, goal = plan.times, (anchor or now).state, jnp.asarray(goal).astype(now.t.dtype)
     is_valid = is_between(now.t, goal, times.t1, times.t0)
@@ -120,7 +122,7 @@ def reach_time(
     start = start._replace(status=jnp.where(start.status != 0, start.status, of_goal))
     nearest = jnp.clip(goal, jnp.minimum(now.t, times.t1), jnp.maximum(now.t, times.t1))
     goal = with_derivative_of(jnp.where(is_valid, nearest, now.t), goal)
-    integration = Integration(toward(plan, goal), setup)
+    integration = Integration(for_a_leg(plan, goal - since), setup)
     acting = acting_of(integration).until(goal)
     walker, last = acting.inner, start.steps + jnp.minimum(steps, MOST_STEPS - start.steps)
 

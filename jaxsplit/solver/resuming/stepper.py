@@ -78,7 +78,8 @@ class Stepper:
         plan = without_an_end(plan, call) if endless else plan
         self._times, self._programs = plan.times, Programs(plan, self._require_same_code)
         self._plan = self._programs.plan
-        self._run = Run(identity, renewal_for(self._plan), len(events))
+        token = object() if identity.unknowns else None
+        self._run = Run(identity, renewal_for(self._plan), len(events), call.max_events, token)
         # That way waits for each step, as `throw` does anyway. A step that it cannot take is taken
         # again, which would repeat the user's callbacks.
         is_plain = not events and call.stop_when is None and not plan.options.shields_failed_lanes
@@ -116,7 +117,8 @@ class Stepper:
         while True:
             # A direct call runs in pieces, between which Python can act on Ctrl-C.
             steps, clock = left if loop else min(self._piece, left), time.perf_counter()
-            arrival = leg(data, setup, now, anchor, goal, np.int32(steps), np.bool_(steps == left))
+            limits = state.t, goal, np.int32(steps), np.bool_(steps == left)
+            arrival = leg(data, setup, now, anchor, *limits)
             if loop or np.asarray(arrival.report) != UNFINISHED:
                 return self._after(state, setups, arrival, args is not None)
             self._piece = next_piece(steps, time.perf_counter() - clock)
@@ -127,6 +129,7 @@ class Stepper:
         source = os.fspath(path)
         identity, arrays = archive.from_bytes(pathlib.Path(path).read_bytes(), source)
         self._require_same_run(identity, source)
+        self._run.identity.require_known("This stepper can load no file")
         fresh, batch = self.init(), np.shape(arrays.get("t", 0))
         parts = archive.filled(fresh._parts(), arrays, source, batch)
         program = self._programs.of(_restored, self._run.renewal, loop=None)
@@ -156,7 +159,7 @@ class Stepper:
         if not isinstance(state, StepperState):
             raise TypeError(f"state must come from the stepper's init or load, got {state!r}.")
         if state._run is not self._run:
-            self._require_same_run(state._run.identity, "This state")
+            self._require_interchangeable(state._run)
         progress, renewal, has_args = state._progress, self._run.renewal, args is not None
         if progress.now.t.ndim:
             raise ValueError("This state is a batch. Step it with jax.vmap(stepper.step).")
@@ -201,6 +204,17 @@ class Stepper:
     def _require_same_run(self, identity: Identity, source: str) -> None:
         if differences := self._run.identity.differences(identity):
             raise ValueError(f"{source} belongs to a different problem: {differences}.")
+
+    def _require_interchangeable(self, other: Run) -> None:
+        """A state holds what its own stepper has prepared, which must serve this one too."""
+        self._require_same_run(other.identity, "This state")
+        if other.token is not self._run.token:
+            for run in other, self._run:
+                run.identity.require_known("This state is from another stepper, and may not fit")
+        if other.max_events != self._run.max_events:
+            raise ValueError(
+                "This state has another max_events. Save it, and load it with this stepper."
+            )
 
     def _require_same_code(self) -> None:
         """A program is found by the first trace of the user's code, and must not get another's."""

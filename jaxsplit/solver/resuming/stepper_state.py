@@ -28,6 +28,10 @@ class Run(NamedTuple):
     identity: Identity
     renewal: Renewal
     events: int  # How many the user gave.
+    max_events: int | None
+    token: (
+        object  # If traced values hide a part of the identity, this tells one stepper from another.
+    )
 
 
 class Progress(NamedTuple):
@@ -110,6 +114,7 @@ class StepperState:
             raise TypeError(
                 "A state cannot be saved inside jit, scan, vmap or grad. Return it first."
             )
+        self._run.identity.require_known("This state cannot be saved")
         data, path = archive.to_bytes(self._run.identity, self._parts()), pathlib.Path(path)
         unfinished = path.with_name(f"{path.name}.{os.getpid()}.partial")
         try:

@@ -221,6 +221,34 @@ def test_gradients_by_the_times_of_doses_that_coincide(control):
     assert gap(slopes, np.array([5, 0.5]) * np.exp(-0.625)) < 1e-8
 
 
+@ONCE
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "control", [{"dt": 0.3}, {"rtol": 1e-8, "max_steps": 60}], ids=["dt", "rtol"]
+)
+def test_events_that_coincide_have_their_own_derivatives(control):
+    """Three cells decay apart, and are set to 1 at the times `a`. Then the solve stops."""
+
+    def reset(k):
+        return lambda t, y, a: y.at[k].set(1.0)
+
+    def solved(a):
+        events = [js.Event(lambda t, y, a, k=k: t - a[k], reset(k)) for k in (0, 2)]
+        events += [js.Event([a[1]], reset(1))]
+        events += [
+            js.Event(lambda t, y, a, k=k: t - a[k], x)
+            for k, x in ((3, lambda t, y, a: y), (4, None))
+        ]
+        sol = js.solve([js.Diagonal(-1.0)], (0, 2), np.zeros(3), args=a, events=events, **control)
+        return jnp.concatenate([sol.y, sol.event_times[:, 0], sol.t[None]])
+
+    def exact(a):
+        return jnp.concatenate([jnp.exp(a[:3] - a[4]), a[np.array([0, 2, 1, 3, 4, 4])]])
+
+    a = jnp.array([0.5, 0.5, 0.5, 1.0, 1.0])
+    assert gap(jax.jacrev(solved)(a), jax.jacrev(exact)(a)) < 1e-12
+
+
 @pytest.mark.exhaustive
 def test_a_sweep_of_balls():
     g = np.array([10.0, 3.0, 0.1, 100.0])  # The third never lands, and the last comes to rest.

@@ -118,3 +118,34 @@ def test_a_save_that_fails_leaves_the_earlier_file(saved, monkeypatch):
     with pytest.raises(OSError, match="Cannot save the state: No space left"):
         stepper.init().save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_the_order_of_nested_functions_counts(tmp_path):
+    def stepper(*functions):
+        return dataclasses.replace(ENDLESS, operators=[js.Split(functions)]).stepper(dt=0.1)
+
+    def square(t, y, args):
+        return -y * y
+
+    stepper(forced, square, forced).init().save(tmp_path / "state")
+    for functions in (square, forced, forced), (forced, square, square):
+        with pytest.raises(ValueError, match="operator 1 computes something else"):
+            stepper(*functions).load(tmp_path / "state")
+
+
+def test_traced_values_cannot_vouch_for_a_state(saved):
+    state = ENDLESS.stepper(dt=0.1).init()
+
+    def stepper(d):
+        return ENDLESS.stepper(dt=0.1, args={"d": d, "u": 0.5})
+
+    for call in (
+        lambda: jax.grad(lambda d: stepper(d).step(state).y[0])(1.0),
+        lambda: jax.jit(lambda a, b: stepper(a).step(stepper(b).init()))(1.0, 2.0),
+        lambda: jax.jit(lambda d: stepper(d).load(saved))(2.0),
+        lambda: jax.jit(lambda d: stepper(d).init())(2.0).save(saved),
+    ):
+        with pytest.raises(ValueError, match=r"args\['d'\] was traced.*args of each step"):
+            call()
+    started = jax.jit(lambda y0: ENDLESS.stepper(dt=0.1, y0=y0).init())(Y0)
+    assert gap(*(ENDLESS.stepper(dt=0.1).step(x).y for x in (state, started))) < 1e-15

@@ -196,6 +196,16 @@ def test_a_pulse_from_time_zero_in_a_run_with_no_end(control):
     assert stepper.advance(stepper.init(), 40.0).y == pytest.approx(12.5, rel=1e-4)
 
 
+@pytest.mark.exhaustive
+def test_a_late_pulse_in_a_run_with_no_end():
+    def pulse(t, y, args):
+        return jnp.exp(-((t - 10020) ** 2)) + 0 * y
+
+    stepper = js.Problem([pulse], (0, np.inf), 1.0).stepper(rtol=1e-7)
+    state = stepper.advance(stepper.advance(stepper.init(), 9000.0), 10000.0)
+    assert gap(stepper.advance(state, 10040.0).y, 1 + np.sqrt(np.pi)) < 1e-6
+
+
 def test_the_ends_of_a_span():
     stepper = DECAY.stepper(dt=0.75, events=[dose([0])])
     state = stepper.init()
