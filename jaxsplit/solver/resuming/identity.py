@@ -143,20 +143,36 @@ def _saved_arrays(plan: Plan) -> Iterator[tuple[str, str]]:
 
 
 def _code(call: Call, traces: list[tuple[str, Trace]]) -> Entries:
-    """For each operator and callback: a hash of its form, its traces and the arrays they read."""
-    parts = collections.defaultdict[str, list[str]](list)
-    for k, operator in enumerate(call.operators, 1):
-        # Its options are no settings, since a later release may add one.
-        leaves, structure = jax.tree.flatten(operator)
-        options = (_described(x) for x in leaves if not (callable(x) or is_array(x)))
-        parts[f"operator {k}"].append(_joined([_text(structure), *options]))
+    """For each operator and callback: a hash of its form, its traces and the arrays they read.
+
+    How often a function is traced depends on the use, so traces are gathered in sets.
+    """
+    of_owner = collections.defaultdict[str, set[str]](set)
+    of_function = collections.defaultdict[int, set[str]](set)
     for label, trace in traces:
-        owner = re.findall(r"operator \d+", label)[-1:] or [label]
-        held = [*trace.function.captured.arrays, *trace.function.function.data]
-        inner = (x for eqn in equations(trace.jaxpr) for x in eqn.params.values() if is_jaxpr(x))
-        held += [constant for x in inner for constant in Code.of(x).constants]
-        parts[owner[0]].append(_joined([_text(trace.jaxpr), *map(_described, held)]))
-    return tuple((name, _joined(texts, hashed=True)) for name, texts in parts.items())
+        owner, text = re.findall(r"operator \d+", label)[-1:] or [label], _computation(trace)
+        of_owner[owner[0]].add(text)
+        for leaf in jax.tree.leaves(trace.function.function.value):
+            of_function[id(leaf)].add(text)
+    for k, operator in enumerate(call.operators, 1):
+        # The form shows which function stands where, and options such as `substeps`. Those are no
+        # settings, since a later release may add one.
+        leaves, structure = jax.tree.flatten(operator)
+        parts = (
+            _joined(sorted(of_function[id(x)])) if callable(x) else _described(x)
+            for x in leaves
+            if not is_array(x)
+        )
+        of_owner[f"operator {k}"].add(_joined([_text(structure), *parts]))
+    return tuple((name, _joined(sorted(texts), hashed=True)) for name, texts in of_owner.items())
+
+
+def _computation(trace: Trace) -> str:
+    """The code of a trace, and the arrays that it reads."""
+    held = [*trace.function.captured.arrays, *trace.function.function.data]
+    inner = (x for eqn in equations(trace.jaxpr) for x in eqn.params.values() if is_jaxpr(x))
+    held += [constant for x in inner for constant in Code.of(x).constants]
+    return _joined([_text(trace.jaxpr), *map(_described, held)])
 
 
 def _numbers(value: PyTree) -> str:

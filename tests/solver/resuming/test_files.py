@@ -86,6 +86,13 @@ def test_every_kind_of_operator_has_a_steady_identity():
     assert not [name for name, first in identities.items() if identity(name, "gpu") != first]
 
 
+@pytest.mark.standard_promotion
+@pytest.mark.parametrize("name", ["fisher_kpp", "soliton", "monodomain"])
+def test_a_ready_problem_does_not_seem_to_change(name):
+    problem = getattr(js.problems, name)(16)
+    assert gap(problem.stepper(steps=10).init().y, problem.y0) == 0
+
+
 def test_a_damaged_or_newer_file_is_refused(saved):
     stepper, whole = ENDLESS.stepper(dt=0.1), saved.read_bytes()
     with np.load(saved, allow_pickle=False) as archive:
