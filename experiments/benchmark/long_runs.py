@@ -24,27 +24,26 @@ def _even_times(problem: js.Problem, count: int) -> np.ndarray:
     return np.linspace(problem.t_span[0], problem.t_span[1], count)
 
 
-def _stepping(name: str, problem: js.Problem, method: str) -> Iterator[Row]:
-    stepper = problem.stepper(method=method, steps=STEPS)
+def _stepping(name: str, problem: js.Problem, method: str, control: str = "steps") -> Iterator[Row]:
+    setting = STEPS if control == "steps" else 1e-9
+    keywords = {"method": method, control: setting}
+    stepper, steps = problem.stepper(**keywords), int(problem.solve(**keywords).steps)
     start, args = stepper.init(), jax.device_put(problem.args)
 
     def by_hand(args: object) -> object:
         state = start
-        for _ in range(STEPS):
+        for _ in range(steps):
             state = stepper.step(state, args)
         return state.y
 
     calls = {"plain": lambda: by_hand(None), "with args": lambda: by_hand(args)}
-    timings = race({"solve": solver(problem, method=method)(STEPS), **calls})
+    timings = race({"solve": solver(problem, control, method=method)(setting), **calls})
     require_agreement(timings)
-    inside = 1e6 * timings["solve"].seconds / STEPS
+    inside = 1e6 * timings["solve"].seconds / steps
     for way in calls:
-        more = 1e6 * timings[way].seconds / STEPS - inside
+        more = 1e6 * timings[way].seconds / steps - inside
         detail = f"{inside:.3g} us inside; first call {timings[way].first:.2g} s"
-        target = 100 if way == "plain" else None
-        yield Row(
-            f"More microseconds for a step from Python, {name}, {way}", more, target, None, detail
-        )
+        yield Row(f"More us for a step by hand, {name}, {way}", more, 100, detail=detail)
 
 
 def _pieces(name: str, problem: js.Problem, method: str, rtol: float) -> Row:
@@ -107,6 +106,7 @@ def run(folder: pathlib.Path) -> Iterator[Row]:
     yield from _stepping("Fisher-KPP", fisher, "strang")
     yield from _stepping("Kepler", kepler, "cstrang3")
     yield from _stepping("ADR", js.problems.adr_exact(), "strang")
+    yield from _stepping("adaptive Fisher-KPP", fisher, "strang", "rtol")
     yield _pieces("Fisher-KPP", fisher, "cstrang3", 1e-8)
     yield _pieces("Kepler", kepler, "strang", 1e-5)
     yield _recording("Gray-Scott", js.problems.gray_scott(), 4000, 100)

@@ -5,6 +5,7 @@ name of JAX's. `tests/_jax/test_unstable.py` tests each function here by itself,
 version of JAX which breaks one fails there, plainly.
 """
 
+import functools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -71,9 +72,13 @@ def without_a_mesh() -> AbstractContextManager[None]:
 
 def under_transformation() -> bool:
     """Whether `jit`, `vmap`, `grad` or the like is tracing the caller."""
-    current = jax.extend.core.get_opaque_trace_state(convention="flax")
+    return jax.extend.core.get_opaque_trace_state(convention="flax") != _state_of_no_trace()
+
+
+@functools.cache
+def _state_of_no_trace() -> object:
     with eagerly():
-        return current != jax.extend.core.get_opaque_trace_state(convention="flax")
+        return jax.extend.core.get_opaque_trace_state(convention="flax")
 
 
 def under_vmap() -> bool:

@@ -1,7 +1,5 @@
 """The `args` of one call of a stepper, as data for the program that its problem's `args` shaped."""
 
-import numbers
-
 import jax
 import numpy as np
 
@@ -9,6 +7,8 @@ from ..._jax.trees import is_array
 from ..._jax.types import Numeric, PyTree
 from ...staging.fingerprint import as_key
 from ...staging.opaque import Opaque
+
+_WIDER = {"b": "f", "u": "i", "i": "ufc", "f": "c"}  # The other kinds that each may stand for.
 
 
 def data_of(args: PyTree, own: Opaque) -> list[Numeric]:
@@ -20,49 +20,53 @@ def data_of(args: PyTree, own: Opaque) -> list[Numeric]:
             f"args has the structure {structure}, but the problem's has {expected}. It replaces "
             "the problem's whole, as in args={**problem.args, 'force': 0.5}."
         )
-    arrays = dict(zip(own.places, own.data, strict=True))
+    arrays, data = dict(zip(own.places, own.data, strict=True)), []
     for k, (new, old) in enumerate(zip(leaves, others, strict=True)):
-        if fault := _unlike_array(new, arrays[k]) if k in arrays else _unlike_constant(new, old):
+        try:
+            if k in arrays:
+                data.append(_as_data(new, arrays[k]))
+            else:
+                _require_the_same(new, old)
+        except TypeError as error:
             path = jax.tree.leaves_with_path(args)[k][0]
-            raise TypeError(f"args{jax.tree_util.keystr(path)} {fault}")
-    return [_as_data(leaves[k], like) for k, like in arrays.items()]
+            raise TypeError(f"args{jax.tree_util.keystr(path)} {error}") from None
+    return data
 
 
-def _unlike_array(new: Numeric, old: jax.Array) -> str:
-    if not (is_array(new) or isinstance(new, numbers.Number)):
-        return f"must be an array or a number, as the problem's is, got {new!r}."
-    if np.shape(new) != old.shape:
-        return f"has shape {np.shape(new)}, but the problem's has shape {old.shape}."
-    if _kind(new) != _kind(old) and _kind(new) + _kind(old) not in (
-        "if",
-        "ic",
-        "fc",
-        "bf",
-        "ui",
-        "iu",
-    ):
+def are_the_same(new: list[Numeric], old: list[Numeric]) -> bool:
+    """Whether two lists from `data_of` are sure to be equal. No array is read from a device."""
+
+    def is_same(a: Numeric, b: Numeric) -> bool:
         return (
-            f"is {jax.typeof(new).dtype}, but the problem's is {old.dtype}. Make that one so too."
+            a is b or type(a) is type(b) and not isinstance(a, jax.Array) and np.array_equal(a, b)
         )
-    return ""
 
-
-def _unlike_constant(new: object, old: object) -> str:
-    if new is old or as_key(new) == as_key(old):
-        return ""
-    return (
-        f"is {new!r}, but the problem's is {old!r}, which is a part of the compiled program. Only "
-        "arrays and floats can change from step to step, so write 0.0 and not 0 in the problem."
-    )
+    return len(new) == len(old) and all(map(is_same, new, old))
 
 
 def _as_data(new: Numeric, old: jax.Array) -> Numeric:
-    if _kind(new) != _kind(old):
-        return jax.numpy.asarray(new).astype(old.dtype)
-    # The caller may write to a NumPy array while the step still reads it.
-    return new.copy() if isinstance(new, np.ndarray) else new
+    """`new` in the place of the problem's `old` array. An error's message lacks its subject."""
+    if isinstance(new, int | float | complex):
+        shape, dtype = (), np.dtype(type(new))
+    elif is_array(new):
+        shape, dtype = new.shape, new.dtype
+    else:
+        raise TypeError(f"must be an array or a number, as the problem's is, got {new!r}.")
+    if shape != old.shape:
+        raise TypeError(f"has shape {shape}, but the problem's has shape {old.shape}.")
+    # NumPy's letters for the kinds of dtype. A random key has none.
+    kind, expected = getattr(dtype, "kind", "key"), getattr(old.dtype, "kind", "key")
+    if kind == expected:
+        # The caller may write to a NumPy array while the step still reads it.
+        return new.copy() if isinstance(new, np.ndarray) else new
+    if expected not in _WIDER.get(kind, ""):
+        raise TypeError(f"is {dtype}, but the problem's is {old.dtype}. Make that one so too.")
+    return jax.numpy.asarray(new).astype(old.dtype)
 
 
-def _kind(x: Numeric) -> str:
-    """NumPy's letter for the kind of a dtype, or "k" for a random key."""
-    return getattr(x.dtype if is_array(x) else np.dtype(type(x)), "kind", "k")
+def _require_the_same(new: object, old: object) -> None:
+    if new is not old and as_key(new) != as_key(old):
+        raise TypeError(
+            f"is {new!r}, but the problem's is {old!r}, which is a part of the compiled program. "
+            "Only arrays and floats can change from step to step, so write 0.0 and not 0 there."
+        )

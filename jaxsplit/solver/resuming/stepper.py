@@ -26,7 +26,7 @@ from ..times.span import real_numbers
 from ..times.tolerance import DEFAULT_MAX_STEPS
 from . import archive
 from .endless import is_endless, with_finite_span, without_an_end
-from .given_args import data_of
+from .given_args import are_the_same, data_of
 from .identity import Identity
 from .legs import (
     AT_THE_END,
@@ -62,6 +62,7 @@ class Stepper:
                 raise TypeError(f"A stepper takes no {name}. {remedy}")
         self._throw, self._span, self._max_steps = throw, call.t_span, None
         self._piece = 1  # The steps that `advance` takes at a time.
+        self._last_renewal: tuple[Kept | None, list[Numeric]] = None, []  # And the arrays it read.
         if call.max_steps is not None:
             self._max_steps = min(whole_number("max_steps", call.max_steps), MOST_STEPS)
         # The caller may go on to change these in place.
@@ -160,26 +161,35 @@ class Stepper:
             raise TypeError(f"state must come from the stepper's init or load, got {state!r}.")
         if state._run is not self._run:
             self._require_interchangeable(state._run)
-        progress, renewal, has_args = state._progress, self._run.renewal, args is not None
+        progress, has_args = state._progress, args is not None
         if progress.now.t.ndim:
             raise ValueError("This state is a batch. Step it with jax.vmap(stepper.step).")
         data = data_of(args, self._plan.args) if has_args else self._plan.args.data
         if has_args:
-            progress = Progress(
-                progress.now, progress.anchor and progress.now, np.True_, progress.setups
-            )
+            anchor = progress.anchor and progress.now
+            progress = Progress(progress.now, anchor, np.True_, progress.setups)
         # A flag on the device would take a wait to read, so the program reads it.
-        if (isinstance(progress.changed, jax.Array) or progress.changed) and renewal.is_needed(
-            has_args
-        ):
-            renew = self._programs.of(_renewed, renewal, has_args, loop=self._loop(0))
-            kept, start = renew(data, progress)
-            is_apart = progress.anchor is not None and progress.anchor is not progress.now
-            setups = progress.setups._replace(kept=kept or progress.setups.kept)
-            progress = Progress(
-                progress.now if is_apart else start, progress.anchor and start, np.False_, setups
-            )
-        return progress, data, renewal.current(progress.setups, has_args)
+        if isinstance(progress.changed, jax.Array) or progress.changed:
+            progress = self._renew(progress, data, has_args)
+        return progress, data, self._run.renewal.current(progress.setups, has_args)
+
+    def _renew(self, progress: Progress, data: list[Numeric], has_args: bool) -> Progress:
+        """`progress` after a change of `y` or `args`."""
+        renewal, (last_kept, last_read) = self._run.renewal, self._last_renewal
+        read, is_direct = [data[k] for k in renewal.read], not under_transformation()
+        # A controller mostly changes other entries of `args`. Seeing that here saves a program.
+        serves = is_direct and progress.setups.kept is last_kept and are_the_same(read, last_read)
+        if not renewal.is_needed(has_args and not serves):
+            return progress
+        renew = self._programs.of(_renewed, renewal, has_args, loop=self._loop(0))
+        kept, start = renew(data, progress)
+        if kept and is_direct:
+            self._last_renewal = kept, read
+        is_apart = progress.anchor is not None and progress.anchor is not progress.now
+        setups = progress.setups._replace(kept=kept or progress.setups.kept)
+        return Progress(
+            progress.now if is_apart else start, progress.anchor and start, np.False_, setups
+        )
 
     def _after(
         self, old: StepperState, setups: Setups, arrival: Arrival, has_args: bool

@@ -90,6 +90,16 @@ def test_nothing_goes_stale(name):
     assert gap(state.y, exact((0.8, float(state.t)), other)) < 1e-8
 
 
+def test_args_that_change_in_place_or_between_two_states():
+    stepper = js.Problem([js.Diagonal(lambda a: -a)], (0, 1), 1.0, np.array(0.0)).stepper(dt=0.1)
+    rate = np.array(1.0)
+    first = stepper.step(stepper.init(), rate)
+    rate += 1
+    second = stepper.step(stepper.step(first, rate), rate)
+    ys = second.y, stepper.step(first, rate).y, stepper.step(second).y
+    assert gap(ys, tuple(np.exp([-0.5, -0.3, -0.5]))) < 1e-14
+
+
 @pytest.mark.exhaustive
 def test_a_far_smaller_y_keeps_its_relative_accuracy():
     problem = js.Problem([js.Linear(A), js.Diagonal(np.array([-1.0, 0, 1]))], (0, np.inf), Y0)
