@@ -88,6 +88,7 @@ def _interrupted(name: str, call: Callable[[], object]) -> Row:
 
     pressed, after = list[float](), jax.jit(jnp.sin)
     after(1.0)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     (timer := threading.Timer(_INTERRUPT_AFTER, press)).start()
     try:
         clock(call)

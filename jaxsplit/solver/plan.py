@@ -151,11 +151,8 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
     if not (transformed or options.spread or batch.has_mesh and jax.process_count() > 1):
         duration = guess_duration(scheme, context, table, batch.members, batch.at_once)
     # A second try would repeat the user's callbacks and the progress bar.
-    trials = (
-        duration.trials
-        if use is Use.FIRST_TRY and context.tracer.maskable and not call.progress
-        else None
-    )
+    may_start_again = use is Use.FIRST_TRY and context.tracer.maskable and not call.progress
+    trials = duration.trials if may_start_again else None
     setting = Setting(
         batch.side_by_side, transformed, masked, jumps_move, SHORT if trials else duration
     )

@@ -92,11 +92,8 @@ class Detours(SavesAtSteps):
         s, point = select(started, (detour.pace.s, detour.point), detour.behind)
         on_the_way = state.control.pace, state.point
         pace, point = select(aside, (detour.pace._replace(s=s), point), on_the_way)
-        return (
-            pace,
-            point,
-            frozen(jnp.where(aside, take(self.times.fractions, j), self.times.reach)),
-        )
+        goal = jnp.where(aside, take(self.times.fractions, j), self.times.reach)
+        return pace, point, frozen(goal)
 
     def last_step(self, h: jax.Array, t: jax.Array, j: jax.Array, ends: jax.Array) -> jax.Array:
         return jnp.where(ends, take(self.times.save_times, j) - t, h)

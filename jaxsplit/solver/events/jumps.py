@@ -58,9 +58,8 @@ def in_order(
     highs, lows = frozen((times, jnp.append(first, times[:-1])))
     margins = _rounding(highs, start, unit)
     # A window has to keep off a jump at 0 too, whose rounding is nil.
-    clear = jnp.where(
-        margins > 0, margins, unit * (end - start if length is None else abs(frozen(length)))
-    )
+    scale = end - start if length is None else abs(frozen(length))
+    clear = jnp.where(margins > 0, margins, unit * scale)
     low = jnp.minimum(lows + jnp.append(clear[:1], clear[:-1]), (lows + highs) / 2)
     high = jnp.maximum(highs - clear, (lows + highs) / 2)
     window = Window(*jnp.where(direction > 0, jnp.stack([low, high]), -jnp.stack([high, low])))

@@ -195,10 +195,8 @@ class FixedLimited(LimitedWalker, Fixed):
                 (self.jumps.times, self.jumps.margins, self.jumps.inside), self._jumps_passed(place)
             )
             gap = self.direction * (limit - jump)
-            limit, is_jump = (
-                jnp.where(inside & (gap > margin), jump, limit),
-                inside & (gap >= -margin),
-            )
+            limit = jnp.where(inside & (gap > margin), jump, limit)
+            is_jump = inside & (gap >= -margin)
         whole, offset = super()._length_from(place.grid), limit - self._time(place.grid)
         beyond, margin = self.direction * (offset - whole), self._margin(limit)
         meets, arrives = beyond <= margin, (beyond >= -margin) & (place.grid < self.grid.total)

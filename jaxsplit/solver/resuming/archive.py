@@ -19,6 +19,7 @@ from ..._jax.types import Numeric, PyTree
 from .identity import Identity
 
 _FORMAT, _VERSION = "jaxsplit state", 1
+# What NumPy and the JSON reader raise on bytes that they cannot read.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,

@@ -119,10 +119,8 @@ def _settings(call: Call) -> Iterator[tuple[str, str]]:
     if call.nonnegative:
         yield "nonnegative", "True"
     for k, event in enumerate(call.events or ()):
-        yield (
-            f"events[{k}]",
-            f"direction {event.direction:g}" if callable(event.when) else _numbers(event.when),
-        )
+        when = f"direction {event.direction:g}" if callable(event.when) else _numbers(event.when)
+        yield f"events[{k}]", when
     for name in "y0", "args", "atol", "key", "subsolver":
         for path, leaf in jax.tree.leaves_with_path(getattr(call, name)):
             yield name + jax.tree_util.keystr(path), _described(leaf)
@@ -179,19 +177,15 @@ def _numbers(value: PyTree) -> str:
     """Times or a count, whatever their type."""
     if is_traced(value):
         return _UNKNOWN
-    return _described(
-        np.concatenate([np.ravel(x) for x in jax.tree.leaves([value, np.zeros(0)])]).squeeze(),
-        typed=False,
-    )
+    flat = np.concatenate([np.ravel(x) for x in jax.tree.leaves([value, np.zeros(0)])])
+    return _described(flat.squeeze(), typed=False)
 
 
 def _rounded(coefficients: Numeric) -> str:
     """Coefficients from a formula may round otherwise on another machine."""
-    return (
-        _UNKNOWN
-        if is_traced(coefficients)
-        else _described(np.round(np.asarray(coefficients), 10) + 0)
-    )
+    if is_traced(coefficients):
+        return _UNKNOWN
+    return _described(np.round(np.asarray(coefficients), 10) + 0)  # Adding 0 turns -0.0 into 0.0.
 
 
 def _described(x: object, typed: bool = True) -> str:

@@ -48,9 +48,8 @@ class _Leg(Controller):
     def remaining(self, state: State, j: jax.Array) -> jax.Array:
         walker = self.acting.inner
         is_short = ~walker.has_reached(state, self.target) & (state.steps < self.last)
-        return (is_short & (walker.end_code(state) == 0) | self.acting.is_due(state)).astype(
-            np.int32
-        )
+        goes_on = is_short & (walker.end_code(state) == 0)
+        return (goes_on | self.acting.is_due(state)).astype(np.int32)
 
     def step(self, state: State, j: jax.Array) -> State:
         return self.acting.step(state, j)

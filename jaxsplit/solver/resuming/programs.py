@@ -65,9 +65,8 @@ def most_steps(grid: Grid, t: Numeric, goal: Numeric, end: Numeric) -> int | Non
     )
     if start is None or goal is None or not math.isfinite(goal) or not (h := peek(grid.h)):
         return None
-    return (
-        1 << math.ceil(abs((goal - start) / h) + 1).bit_length()
-    )  # A power of two seldom recompiles.
+    # A power of two seldom recompiles.
+    return 1 << math.ceil(abs((goal - start) / h) + 1).bit_length()
 
 
 def _run(

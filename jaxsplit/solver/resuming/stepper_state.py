@@ -167,10 +167,7 @@ def _like(path: KeyPath, new: Numeric, old: jax.Array) -> jax.Array:
     if is_complex(new) and not is_complex(old):
         raise TypeError(f"{name} is complex, but the state is real. Start from a complex y0.")
     if isinstance(new, jax.Array):
-        return (
-            new
-            if new.dtype == old.dtype and not new.weak_type
-            else jax.lax.convert_element_type(new, old.dtype)
-        )
+        fits = new.dtype == old.dtype and not new.weak_type
+        return new if fits else jax.lax.convert_element_type(new, old.dtype)
     is_placed = not is_traced(old) and getattr(old, "committed", False)
     return jax.device_put(np.array(new, old.dtype), old.sharding if is_placed else None)

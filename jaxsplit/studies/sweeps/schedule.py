@@ -46,11 +46,9 @@ def _run(plan: Plan, members: Members, schedule: Schedule) -> Solution:
         if plan.layout.phases:
             return _in_phases(each, times, plan.layout.phases)
         lane = each(integrate)
-        return (
-            jax.vmap(lane)(times)
-            if schedule.parallel
-            else _in_turn(lane, times, plan.layout.pauses)
-        )
+        if schedule.parallel:
+            return jax.vmap(lane)(times)
+        return _in_turn(lane, times, plan.layout.pauses)
 
     if members:
         chunked = functools.partial(
