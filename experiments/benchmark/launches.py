@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from jaxsplit._jax.unstable import on_one_device
+
 # Colab's NVIDIA T4.
 _T4 = {
     "core_count": 40,
@@ -91,7 +93,7 @@ class GpuProgram:
         model: str = "T4",
         place: jax.sharding.Sharding | None = None,
     ) -> None:
-        place = place or jax.sharding.SingleDeviceSharding(gpus(1, model)[0])
+        place = place or on_one_device(gpus(1, model)[0])
         shapes = jax.tree.map(
             lambda x: x.update(sharding=place), jax.eval_shape(lambda *x: x, *inputs)
         )

@@ -35,6 +35,12 @@ Operand: TypeAlias = Var | Literal
 FFTS_CAN_HANG = (0, 11, 1) <= jax.__version_info__ < (0, 12, 1)
 
 
+def on_one_device(device: PyTree) -> jax.sharding.Sharding:
+    """The sharding of an array that lies whole on `device`. JAX 0.12.2 deprecates the class."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
 # Tracing and settings
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._jax.deadlock import UNTHREADED, guarded_jit
 from .._jax.trees import is_array
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import Code, settings
+from .._jax.unstable import Code, on_one_device, settings
 from ..jaxprs.primitives import Is, contains
 from .fingerprint import as_key
 from .pausing import Run, in_pieces, needs_plain_jit
@@ -109,7 +109,7 @@ def _compiled_for(
     device: PyTree, function: Run, types: Sequence[jax.ShapeDtypeStruct], donated: Sequence[int]
 ) -> Run:
     """`function`, compiled now for one CPU `device`, or for the default one if that is None."""
-    sharding = device and jax.sharding.SingleDeviceSharding(device)
+    sharding = device and on_one_device(device)
     placed = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) for x in types)
     return jax.jit(function, donate_argnums=donated).lower(*placed).compile(UNTHREADED)
 

@@ -26,6 +26,7 @@ print(js.convergence(fields, steps=[4], timing=False).reference[5].real.mean())
 """
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_a_solve_and_a_study_of_many_fields_end():
     command = [sys.executable, "-W", "error::UserWarning", "-c", LARGE]
     printed = subprocess.check_output(command, timeout=180)

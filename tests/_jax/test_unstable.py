@@ -241,3 +241,20 @@ def test_without_shardings():
     eqn = code_of(lambda x: jnp.zeros(4, out_sharding=tiled), x).jaxpr.eqns[-1]
     assert isinstance(eqn.params["sharding"], jax.NamedSharding)
     assert unstable.without_shardings(eqn, unstable.run_jaxpr).params["sharding"] is None
+
+
+def test_on_one_device():
+    device = jax.devices()[1]
+    assert jax.device_put(X, unstable.on_one_device(device)).devices() == {device}
+
+
+def test_the_parts_of_a_while_loop():
+    def doubled(limit, factor, x):
+        return jax.lax.while_loop(lambda x: x < limit, lambda x: factor * x, x)
+
+    (eqn,) = code_of(doubled, *np.array([9.0, 2, 3])).jaxpr.eqns
+    loop, operands = unstable.While.of(eqn), np.array([9.0, 2, 3])
+    assert unstable.run_jaxpr(*loop.test, *operands[loop.test_constants], *operands[loop.carry])[0]
+    assert unstable.run_jaxpr(
+        *loop.body, *operands[loop.body_constants], *operands[loop.carry]
+    ) == [6]

@@ -149,10 +149,10 @@ js.record(NOISY, sys.argv[1], key=jax.random.key(0), progress=False, **KILLED)
 """
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(4, marks=pytest.mark.exhaustive)])
-def test_real_kills(kills, path, pytestconfig):
+@pytest.mark.exhaustive
+def test_real_kills(path, pytestconfig):
     whole, count = NOISY.solve(key=jax.random.key(0), **KILLED), 0
-    for delay in np.random.default_rng(kills).uniform(0, 0.2, kills):
+    for delay in np.random.default_rng(4).uniform(0, 0.2, 4):
         with subprocess.Popen(
             [sys.executable, "-c", CHILD, path], cwd=pytestconfig.rootpath
         ) as child:

@@ -209,7 +209,7 @@ def test_gradients_follow_the_time_of_a_bounce(control):
 
 
 @ONCE
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "control", [{"dt": 0.25}, {"rtol": 1e-9, "max_steps": 200}], ids=["dt", "rtol"]
 )

@@ -32,6 +32,7 @@ def saved(tmp_path):
     return tmp_path / "state"
 
 
+@pytest.mark.exhaustive
 def test_a_noisy_run_goes_on_in_another_process(tmp_path, pytestconfig):
     subprocess.run(
         [sys.executable, "-c", CHILD, tmp_path / "state"], check=True, cwd=pytestconfig.rootpath

@@ -133,7 +133,7 @@ def test_exponentials_are_made_again_only_for_args_that_they_read():
     assert state.ok and made == [1, 2]
 
 
-@pytest.mark.sampled
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["splitting", "history"])
 def test_steps_under_scan_vmap_and_grad(name):
     """The rates start equal, so only their derivatives tell one step's from another's."""
