@@ -64,11 +64,15 @@ class MethodBase:
         return any(map(jnp.iscomplexobj, self._numbers))
 
     @property
-    def leading_error(self) -> float:
-        """The 2-norm of the errors in the coefficients of all words of length `order + 1`."""
+    def leading_error(self) -> Numeric:
+        """The 2-norm of the errors in the coefficients of all words of length `order + 1`.
+
+        `jax.grad` differentiates it by the coefficients, with that length held fixed.
+        """
         length = self.order + 1
         residual = words.residuals_of_sum(self.n_operators, *self._terms, length)
-        return float(np.linalg.norm(residual)) / math.factorial(length)
+        norm = jnp.linalg.norm(residual) if self._is_traced else float(np.linalg.norm(residual))
+        return norm / math.factorial(length)
 
     @property
     def _flows(self) -> Flows:
@@ -105,7 +109,10 @@ class MethodBase:
         coefficients_show_order = self.n_operators > 1 and not self._is_traced
         method = self if coefficients_show_order else self._stand_in()
         if method is None:
-            raise ValueError(f"The order of {self.name!r} is unknown: its coefficients are traced.")
+            raise ValueError(
+                f"The order of {self.name!r} is unknown: its coefficients are traced. Under jit or "
+                "vmap, js.order_residuals gives the error terms of an order that you name."
+            )
         return orders(method._terms, method.n_operators)
 
     @functools.cached_property

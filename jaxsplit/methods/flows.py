@@ -69,7 +69,7 @@ def _cancelling_sum(a: complex, b: complex) -> complex:
 def expanded(sums: Sequence[Terms], weights: Numeric) -> Terms:
     """The weighted sum of `sums` as one sum, whose weights are outer weight times inner weight."""
     outer = weights[np.repeat(range(len(sums)), [len(terms.flows) for terms in sums])]
-    outer, inner = _in_common_dtype([outer, concatenate([terms.weights for terms in sums])])
+    outer, inner = in_common_dtype([outer, concatenate([terms.weights for terms in sums])])
     all_flows = tuple(flows for terms in sums for flows in terms.flows)
     return Terms(all_flows, concatenate([outer * inner]))
 
@@ -77,14 +77,15 @@ def expanded(sums: Sequence[Terms], weights: Numeric) -> Terms:
 def concatenate(arrays: list[Numeric]) -> Numeric:
     """`arrays` end to end. Unless it is traced, the result is read-only, and real if it can be."""
     if is_traced(arrays):
-        return jnp.concatenate(_in_common_dtype(arrays))
+        return jnp.concatenate(in_common_dtype(arrays))
     values = np.concatenate(arrays)
     values = values if values.imag.any() else values.real.copy()
     values.flags.writeable = False
     return values
 
 
-def _in_common_dtype(arrays: list[Numeric]) -> list[Numeric]:
+def in_common_dtype(arrays: list[Numeric]) -> list[Numeric]:
+    """`arrays` in the widest of their dtypes, and as JAX's if any is traced."""
     dtype = np.result_type(*(x.dtype for x in arrays))
     if is_traced(arrays):
         return [jnp.asarray(x).astype(jax.dtypes.canonicalize_dtype(dtype)) for x in arrays]

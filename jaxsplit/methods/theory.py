@@ -2,14 +2,20 @@
 
 import itertools
 from collections.abc import Sequence
+from types import ModuleType
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import whole_number
+from .._jax.types import Numeric
+from .._jax.unstable import is_traced
 from . import flows, words
 from .checks import TableLike
 from .method import Method
+
+Series = list[np.ndarray]  # The matrices of a power series in t, by degree.
 
 
 def bch(matrices: Sequence[ArrayLike], order: int = 3) -> np.ndarray:
@@ -27,33 +33,55 @@ def bch(matrices: Sequence[ArrayLike], order: int = 3) -> np.ndarray:
     shapes = [np.shape(x) for x in matrices]
     if len(set(shapes)) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1]:
         raise ValueError(f"bch needs square matrices of one size, got shapes {shapes}.")
-    identity, zero = np.eye(shapes[0][0]), np.zeros(shapes[0])
-
-    # A series is a list of matrices, one for each degree from 0 to `order`.
-    def multiply(a: list[np.ndarray], b: list[np.ndarray]) -> list[np.ndarray]:
-        return [sum((a[i] @ b[k - i] for i in range(k + 1)), zero) for k in range(order + 1)]
-
-    product = power = [identity] + [zero] * order
-    for x in matrices:
-        terms = [identity]
-        for k in range(1, order + 1):
-            terms.append(terms[-1] @ np.asarray(x) / k)
-        product = multiply(product, terms)
-    logarithm = zero
-    for k in range(1, order + 1):
-        power = multiply(power, [zero, *product[1:]])
-        logarithm = logarithm + (-1) ** (k + 1) / k * sum(power)
-    return logarithm
+    return sum(_logarithm(_rate_of_product(matrices, order)), np.zeros(shapes[0]))
 
 
-def _table(method: Method | TableLike) -> np.ndarray:
-    table = np.asarray(method.table if isinstance(method, Method) else method) + 0.0
-    if table.ndim != 2 or not table.any():
+def _rate_of_product(matrices: Sequence[ArrayLike], count: int) -> Series:
+    """The first `count` terms of P'(t) P(t)^-1, for P(t) = exp(t X1) ... exp(t XN)."""
+    rate = [np.zeros(np.shape(matrices[0]))] * count
+    for x in map(np.asarray, reversed(matrices)):
+        term = rate
+        for k in range(1, count):  # exp(tX) R exp(-tX), by its series of commutators.
+            term = [0 * x, *((x @ a - a @ x) / k for a in term[:-1])]
+            rate = list(map(np.add, rate, term))
+        rate = [rate[0] + x, *rate[1:]]
+    return rate
+
+
+def _logarithm(rate: Series) -> Series:
+    """The terms of Z(t) from degree 1 on, where P = exp(Z) has this `rate` R = P' P^-1.
+
+    Z' is the sum over k of B(k) / k! ad(Z)^k R, with the Bernoulli numbers B. Unlike the series of
+    log(1 + x), this takes only commutators, and so has no huge terms that must cancel.
+    """
+    from scipy.special import zeta
+
+    weights = [1, -1 / 2] + [
+        0 if k % 2 else -2 * (-1) ** (k // 2) * zeta(k) * (2 * np.pi) ** -k
+        for k in range(2, len(rate))
+    ]
+    terms: Series = []
+    nested = [rate]  # Row k is the series of ad(Z)^k R, from its first degree, which is k.
+    for degree in range(len(rate)):
+        for k in range(1, degree + 1):
+            if k == len(nested):
+                nested.append([])
+            pairs = zip(terms, nested[k - 1][degree - k :: -1], strict=False)
+            nested[k].append(sum((z @ a - a @ z for z, a in pairs), 0 * rate[0]))
+        slope = sum(weights[k] * row[degree - k] for k, row in enumerate(nested))
+        terms.append(np.asarray(slope) / (degree + 1))
+    return terms
+
+
+def _table(method: Method | TableLike) -> Numeric:
+    given = method.table if isinstance(method, Method) else method
+    table = jnp.asarray(given) if is_traced(given) else np.asarray(given) + 0.0
+    if table.ndim != 2 or not (is_traced(table) or table.any()):
         raise ValueError(f"Expected a Method or a table of stages by operators, got {method!r}.")
     return table
 
 
-def bch_coefficients(method: Method | TableLike) -> tuple[np.ndarray, np.ndarray]:
+def bch_coefficients(method: Method | TableLike) -> tuple[Numeric, Numeric]:
     """The coefficients (c1, c2) of a method or table, for which a step of size h is
 
         exp(h sum_l c1[l] Dl + h^2 sum_{l<m} c2[l, m] [Dl, Dm] + O(h^3))
@@ -65,19 +93,21 @@ def bch_coefficients(method: Method | TableLike) -> tuple[np.ndarray, np.ndarray
     [[0.0, 0.5], [0.0, 0.0]]
     """
     table = _table(method)
-    c1 = np.zeros_like(table[0])
-    c2 = np.outer(c1, c1)
+    xp: ModuleType = jnp if is_traced(table) else np
+    c1 = xp.zeros_like(table[0])
+    c2 = xp.outer(c1, c1)
     for a in table:
-        c2 = c2 + (np.outer(a, a) + np.outer(c1, a) - np.outer(a, c1)) / 2
+        c2 = c2 + (xp.outer(a, a) + xp.outer(c1, a) - xp.outer(a, c1)) / 2
         c1 = c1 + a
-    return c1, np.triu(c2, 1)
+    return c1, xp.triu(c2, 1)
 
 
-def order_residuals(method: Method | TableLike, order: int) -> dict[tuple[int, ...], complex]:
+def order_residuals(method: Method | TableLike, order: int) -> dict[tuple[int, ...], Numeric]:
     """The residual of each word of length `order` in the order conditions of a method or table.
 
     A word lists operators (from 0) as they are applied. Its residual is order! times its
-    coefficient, less 1. Order p needs all residuals of lengths 1..p to vanish.
+    coefficient, less 1. Order p needs all residuals of lengths 1..p to vanish. JAX can
+    differentiate them by the table.
 
     >>> js.order_residuals(js.get_method("lie", 2), 2)
     {(0, 0): 0.0, (0, 1): 1.0, (1, 0): -1.0, (1, 1): 0.0}
@@ -89,7 +119,8 @@ def order_residuals(method: Method | TableLike, order: int) -> dict[tuple[int, .
         table = _table(method)
         n, terms = table.shape[1], flows.Terms((flows.from_table(table),), np.ones(1))
     values = words.residuals_of_sum(n, *terms, length)
-    return dict(zip(itertools.product(range(n), repeat=length), values.tolist(), strict=True))
+    each = values if is_traced(values) else values.tolist()
+    return dict(zip(itertools.product(range(n), repeat=length), each, strict=True))
 
 
 def two_stage_method(b: complex) -> Method:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._jax.types import Numeric
 from .._jax.unstable import is_traced
-from .flows import Flows
+from .flows import Flows, in_common_dtype
 
 _MOST_ENTRIES = 10**7
 
@@ -94,6 +94,7 @@ def residuals_of_sum(
     """The residuals of the words of `length`, for a weighted sum of lists of flows."""
     alphabet = operator_alphabet(n_operators)
     by_term = [residuals_at(alphabet, term.sequence, term.coefficients, length) for term in flows]
+    weights, *by_term = in_common_dtype([weights, *by_term])
     return sum(w * x for w, x in zip(weights, by_term, strict=True)) + (weights.sum() - 1)
 
 

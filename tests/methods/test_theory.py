@@ -1,12 +1,14 @@
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
 
 import jaxsplit as js
-from tests.support import matrices
+from tests.support import central_difference, gap, matrices
 
 
 def bracket(a, b):
@@ -72,3 +74,33 @@ def test_two_operators_have_a_whole_family():
 def test_too_many_words_are_refused():
     with pytest.raises(ValueError, match=r"20\^8 words"):
         js.order_residuals(js.get_method("bccm-8-s15", 20), 8)
+
+
+def test_bch_of_high_order_loses_nothing_to_cancellation():
+    assert np.array_equal(js.bch([np.eye(2)] * 2, 40), 2 * np.eye(2))
+    a, b, c = np.random.default_rng(0).normal(size=(3, 3, 3)) / 8 + 3 * np.eye(3)[None]
+    logarithm = scipy.linalg.logm(
+        scipy.linalg.expm(a) @ scipy.linalg.expm(b) @ scipy.linalg.expm(c)
+    )
+    assert gap(js.bch([a, b, c], 40), logarithm) < 1e-12
+
+
+def two_stages(b):
+    return jnp.array([[(2 * b - 1) / (2 * b - 2), 1 - b], [-1 / (2 * b - 2), b]])
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda table: js.Method.from_table(table).leading_error,
+        lambda table: js.order_residuals(table, 3)[0, 1, 0],
+        lambda table: js.bch_coefficients(table * table)[1][0, 1],
+    ],
+    ids=["leading_error", "order_residuals", "bch_coefficients"],
+)
+@pytest.mark.sampled
+def test_the_errors_of_a_method_have_derivatives(measure):
+    def of(b):
+        return measure(two_stages(b))
+
+    assert jax.grad(of)(0.2) == pytest.approx(central_difference(of, 0.2), rel=1e-8)
