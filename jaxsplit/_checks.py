@@ -3,20 +3,25 @@
 import difflib
 import importlib
 import inspect
+import math
 import numbers
 from collections.abc import Iterable
 from types import ModuleType
 
 from ._jax.types import Numeric, Shape
 
+MOST_STEPS = 2**31 - 2  # A loop counts in 32 bits.
 
-def whole_number(name: str, value: Numeric, least: int = 1) -> int:
-    """The argument `value`, called `name`, as an int of at least `least`. Whole floats pass."""
+
+def whole_number(name: str, value: Numeric, least: int = 1, most: float = math.inf) -> int:
+    """The argument `value`, called `name`, as an int from `least` to `most`. Whole floats pass."""
     number = value.item() if getattr(value, "ndim", None) == 0 else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
         raise TypeError(f"{name} must be one whole number, got {value!r}.")
     if not (float(number).is_integer() and least <= float(number)):
         raise ValueError(f"{name} must be a whole number of at least {least}, got {number!r}.")
+    if float(number) > most:
+        raise ValueError(f"{name} can be at most {most}, got {number!r}.")
     return int(float(number))
 
 

@@ -23,6 +23,9 @@ class Status(enum.IntEnum):
     STATE_NOT_REAL = 6
     NEGATIVE = 7
     MAX_EVENTS = 8
+    OUTSIDE_DOMAIN = 9
+    FLOW_NOT_EXACT = 10
+    IMPULSE_IN_FLOW = 11
 
 
 # A `Status` in the compiled program. None is for a flow that cannot fail, and costs nothing.

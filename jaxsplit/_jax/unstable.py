@@ -63,6 +63,41 @@ def peek(x: Numeric) -> np.ndarray | None:
     return None if (value := concrete_array(x)) is None else np.asarray(value)
 
 
+def sample_tangent(x: Numeric, most: int) -> Numeric | None:
+    """Under a bare `grad` or `jvp`: how `x` changes with a generic change of the parameters.
+
+    Parameters of more than `most` entries are held. None if `x` is not differentiated, or if its
+    change has no value yet.
+    """
+    if not isinstance(getattr(x, "tangent", None), jax.Array | np.ndarray):
+        return None
+    tangent, chance = x.tangent, np.random.default_rng(0)
+    with eagerly():
+        if hasattr(getattr(tangent, "_trace", None), "to_jaxpr"):
+            return _recorded_tangent(tangent, most, chance)
+        if not isinstance(axis := getattr(tangent, "batch_dim", None), int):
+            return concrete_array(tangent)
+        rows = concrete_array(tangent.val)  # `jacfwd` has one for each parameter.
+        if rows is None or rows.shape[axis] > most:
+            return None
+        return np.moveaxis(np.asarray(rows), axis, -1) @ chance.uniform(1, 2, rows.shape[axis])
+
+
+def _recorded_tangent(tangent: PyTree, most: int, chance: np.random.Generator) -> Numeric | None:
+    """Run the linear map from the parameters to `tangent`, as reverse mode has recorded it."""
+    jaxpr, constants = tangent._trace.to_jaxpr([tangent], _UNNAMED, None)
+    if is_traced(constants):
+        return None
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    types = map(type_of, inputs[len(constants) :])
+    changes = [(chance.uniform(1, 2, x.shape) * (x.size <= most)).astype(x.dtype) for x in types]
+    flat = Code(Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, debug_info=_UNNAMED), [])
+    try:
+        return run_jaxpr(*without_dead_code(flat), *constants, *changes)[0]
+    except (TypeError, NotImplementedError):  # A `custom_vjp` cannot run forward.
+        return None
+
+
 def eagerly() -> AbstractContextManager[None]:
     """A block whose operations run at once, even if a transformation is tracing the caller."""
     return jax.core.eval_context()
@@ -205,6 +240,13 @@ def name_of(eqn: JaxprEqn) -> str:
         if is_jax and (about.arg_names or ())[: len(first)] == first:
             return "jax." + called.lstrip("_")
     return name
+
+
+def is_logaddexp(eqn: JaxprEqn) -> bool:
+    """Whether `eqn` is the call of `logaddexp`, as in softplus, whose kinks cancel."""
+    return (
+        name_of(eqn) == "custom_jvp_call" and "logaddexp" in called_jaxpr(eqn).debug_info.func_name
+    )
 
 
 def called_code(eqn: JaxprEqn) -> Code:

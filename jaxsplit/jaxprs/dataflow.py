@@ -6,6 +6,7 @@ Every analysis is a `Rule` for this walk. It says which marks the results of one
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from .._jax.types import Shape
 from .._jax.unstable import (
     Jaxpr,
     JaxprEqn,
@@ -20,7 +21,7 @@ from .._jax.unstable import (
 from .primitives import Is, has, row_of
 
 Marks = frozenset[str]
-STATE, TIME = "the state", "time"
+STATE, TIME, STEP = "the state", "time", "the step"
 
 
 class Use(NamedTuple):
@@ -31,6 +32,8 @@ class Use(NamedTuple):
     takes: str  # The NumPy kind of each operand's dtype, such as "cf".
     gives: str  # The kind of the first result's.
     params: Mapping[str, Any] = {}
+    shapes: Sequence[Shape] = ()  # Of each operand, and then of the first result.
+    is_of_itself: bool = False  # It has two operands that are the same, as in x * x or x != x.
 
     def has(self, wanted: Is) -> bool:
         return has(self.name, wanted)
@@ -74,7 +77,7 @@ class _Walk(NamedTuple):
                 continue
             if arithmetic := mixed_arithmetic(eqn, makers):
                 name, terms = arithmetic
-                use = Use(name, list(map(read, terms)), _kinds(terms), "c")
+                use = Use(name, list(map(read, terms)), _kinds(terms), "c", {}, _shapes(terms, eqn))
                 known[eqn.outvars[0]] = self.rule(use)
                 continue
             results, stored = self._equation(eqn, operands)
@@ -89,7 +92,9 @@ class _Walk(NamedTuple):
             called = called_code(eqn).jaxpr
             if len(called.invars) == len(operands):
                 return self.through(called, operands)
-        use = Use(name, operands, _kinds(eqn.invars), _kinds(eqn.outvars[:1]), eqn.params)
+        kinds = _kinds(eqn.invars), _kinds(eqn.outvars[:1])
+        is_of_itself = len(operands) == 2 and eqn.invars[0] is eqn.invars[1]
+        use = Use(name, operands, *kinds, eqn.params, _shapes(eqn.invars, eqn), is_of_itself)
         marks = self.rule(use)
         for jaxpr, inputs in _held_code(eqn, use):
             results, written = self.through(jaxpr, inputs)
@@ -99,6 +104,10 @@ class _Walk(NamedTuple):
 
 def _kinds(operands: Sequence[Operand]) -> str:
     return "".join(getattr(getattr(x.aval, "dtype", None), "kind", "?") for x in operands)
+
+
+def _shapes(operands: Sequence[Operand], eqn: JaxprEqn) -> list[Shape]:
+    return [getattr(x.aval, "shape", ()) for x in (*operands, *eqn.outvars[:1])]
 
 
 def _held_code(eqn: JaxprEqn, use: Use) -> list[tuple[Jaxpr, list[Marks]]]:

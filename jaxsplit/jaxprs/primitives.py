@@ -25,6 +25,7 @@ class Is(enum.Flag):
     ANALYTIC = enum.auto()  # On complex operands. Any code that it holds is checked too.
     NOT_ANALYTIC = enum.auto()  # For certain. One that is neither gets a warning.
     UNLIFTABLE = enum.auto()  # Analytic, but its results or effects have no lifted counterpart.
+    BRANCH_CUT = enum.auto()  # For some real first operands it is NaN, but its continuation is not.
 
     ORDERING = enum.auto()  # It compares sizes.
     EQUALITY = enum.auto()  # A test that means the same for complex operands.
@@ -67,11 +68,12 @@ _ROWS = {
     "mul": Row(_SMOOTH | Is.BILINEAR),
     "div": Row(_SMOOTH, linear_in=(0,)),
     "select_n": Row(_SMOOTH, linear_in=(1, 2)),
-    "square integer_pow pow sqrt rsqrt fma fmuladd polynomial one_minus_square": Row(_SMOOTH),
-    "exp expm1 log log2 log1p logistic sin cos tanh": Row(_SMOOTH),
-    "cbrt exp2 exp2m1 log2p1 tan asin acos atan atan2": Row(_SMOOTH | Is.COSTLY),
-    "sinh cosh asinh acosh atanh": Row(_SMOOTH | Is.COSTLY),
-    "sinpi cospi tanpi asinpi acospi atanpi atan2pi": Row(_SMOOTH | Is.COSTLY),
+    "square integer_pow fma fmuladd polynomial one_minus_square": Row(_SMOOTH),
+    "exp expm1 logistic sin cos tanh": Row(_SMOOTH),
+    "pow sqrt rsqrt log log2 log1p": Row(_SMOOTH | Is.BRANCH_CUT),
+    "cbrt exp2 exp2m1 tan atan atan2 sinh cosh asinh": Row(_SMOOTH | Is.COSTLY),
+    "sinpi cospi tanpi atanpi atan2pi": Row(_SMOOTH | Is.COSTLY),
+    "log2p1 asin acos acosh atanh asinpi acospi": Row(_SMOOTH | Is.COSTLY | Is.BRANCH_CUT),
     "erf erfc erf_inv lgamma digamma polygamma igamma igammac": Row(Is.POINTWISE | Is.COSTLY),
     "zeta bessel_i0e bessel_i1e regularized_incomplete_beta": Row(Is.POINTWISE | Is.COSTLY),
     "nextafter": Row(Is.POINTWISE),

@@ -1,6 +1,6 @@
 """What a vector field is made of, which decides the fastest way to step it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -82,3 +82,15 @@ def transform_shapes(jaxpr: Jaxpr) -> list[set[Shape]]:
 
     results = follow(jaxpr, [Marks({STATE})] * len(jaxpr.invars), rule)
     return [{shapes[mark] for mark in marks - {STATE}} for marks in results]
+
+
+def is_polynomial(jaxpr: Jaxpr, inputs: Sequence[Marks]) -> bool:
+    """Whether the results of `jaxpr` are polynomials of the inputs that are marked `STATE`."""
+
+    def rule(use: Use) -> Marks:
+        is_power = use.name == "square" or use.name == "integer_pow" and use.params["y"] >= 0
+        keeps = any(map(use.has, (Is.BILINEAR, Is.REAL_LINEAR, Is.TRANSPARENT)))
+        is_fine = STATE not in union(use.marks) or is_linear(use) or is_power or keeps
+        return union(use.marks) | (set() if is_fine else {_NONLINEAR})
+
+    return _NONLINEAR not in union(follow(jaxpr, inputs, rule))

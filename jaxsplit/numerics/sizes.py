@@ -1,12 +1,12 @@
 """The size of each component of a state, and an error measured against it.
 
-Entries along a long axis are taken for a grid, and are one component: the tails of a bump need no
-more digits than its top. Any other entry is a component by itself, and may have units of its own.
+The entries along the axes of a grid are one component: the tails of a bump need no more digits than
+its top. Any other entry is a component by itself, and may have units of its own.
 Sizes are a list with an array for each leaf, in which the axes of a grid have length 1.
 """
 
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from .._jax.types import Numeric, PyTree, Shape
 
 Sizes = list[jax.Array]
 Shapes = Collection[Shape]
+Grids = Container[int]  # The lengths of the axes of grids.
+ANY_LONG_AXIS = range(FEW + 1, 2**62)
 
 # A derivative's tolerance is this many times the state's. So wherever the state itself changes,
 # taking a derivative seldom changes the steps.
@@ -24,7 +26,7 @@ NEGLIGIBLE = 1e-30  # This share of the largest entry is as good as 0, in any un
 _PEAK = 16  # No entry of a grid errs by more than this many times its tolerance.
 
 
-def sizes_of(tree: PyTree, moving: PyTree = None) -> Sizes:
+def sizes_of(tree: PyTree, grids: Grids = ANY_LONG_AXIS, moving: PyTree = None) -> Sizes:
     """The largest magnitude in each component of `tree`.
 
     An entry that is not finite counts as 0, and so does an entry of a grid where the boolean tree
@@ -33,8 +35,9 @@ def sizes_of(tree: PyTree, moving: PyTree = None) -> Sizes:
     dtype, leaves = real_dtype(tree), jax.tree.leaves(tree)
 
     def leaf(x: jax.Array, moves: jax.Array | bool) -> jax.Array:
-        counts = jnp.isfinite(x) & moves if _grid_axes(x) else jnp.isfinite(x)
-        return jnp.where(counts, abs(x), 0).astype(dtype).max(_grid_axes(x), keepdims=True)
+        axes = _grid_axes(x, grids)
+        counts = jnp.isfinite(x) & moves if axes else jnp.isfinite(x)
+        return jnp.where(counts, abs(x), 0).astype(dtype).max(axes, keepdims=True)
 
     return list(map(leaf, leaves, jax.tree.leaves(moving) or [True] * len(leaves)))
 
@@ -92,7 +95,9 @@ def above_rounding(atol: Sizes, y: PyTree, transforms: Sequence[Shapes]) -> Size
     return list(map(leaf, atol, jax.tree.leaves(y), transforms))
 
 
-def error_ratio(step: tuple[PyTree, PyTree, PyTree], rtol: Numeric, atol: Sizes) -> jax.Array:
+def error_ratio(
+    step: tuple[PyTree, PyTree, PyTree], rtol: Numeric, atol: Sizes, grids: Grids
+) -> jax.Array:
     """The largest ratio |error| / (atol + rtol max(|start|, |end|)) among the components.
 
     `step` is (error, start, end). The ratio is infinite if the error or the end is not finite.
@@ -105,15 +110,15 @@ def error_ratio(step: tuple[PyTree, PyTree, PyTree], rtol: Numeric, atol: Sizes)
         gap, before, after = (jnp.abs(x).astype(dtype) for x in leaves)
         share = jnp.where(gap == 0, 0, gap / (leaf_atol + rtol * jnp.maximum(before, after)))
         share = jnp.where(jnp.isfinite(after) & jnp.isfinite(gap), share, jnp.inf)
-        if grid := _grid_axes(share):
+        if grid := _grid_axes(share, grids):
             erring = jnp.maximum((gap != 0).astype(dtype).sum(grid), 1)
             share = jnp.maximum(jnp.sqrt((share**2).sum(grid) / erring), share.max(grid) / _PEAK)
         shares.append(share)
     return largest(shares)
 
 
-def _grid_axes(x: jax.Array) -> tuple[int, ...]:
-    return tuple(axis for axis, length in enumerate(x.shape) if length > FEW)
+def _grid_axes(x: jax.Array, grids: Grids) -> tuple[int, ...]:
+    return tuple(axis for axis, length in enumerate(x.shape) if length in grids)
 
 
 def scattered(like: jax.Array, seed: jax.Array) -> jax.Array:

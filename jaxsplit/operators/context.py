@@ -19,11 +19,11 @@ from .._checks import require_signature
 from .._jax.streams import blank_key
 from .._jax.trees import all_complex, complexify, real_dtype, same_structure
 from .._jax.types import PyTree
+from ..staging.continuity import Switching
 from ..staging.opaque import Opaque
 from ..staging.traced import Trace, Tracer
 from .unchanged import with_zeros
 
-_LIST_HINT = "A list y0 is a pytree of separate leaves. For a vector, pass an array."
 KEY_HINT = (
     "A state cannot hold a random key. Write the random term as js.Noise(flow), whose "
     "flow(t, h, y, args, key) gets a fresh key each time, and pass key= to the solve."
@@ -47,6 +47,10 @@ class Findings:
     # pair. They must not run: whoever made the steps complex has to bind them again.
     need_pairs: tuple[str, ...] = ()
     switching: tuple[str, ...] = ()  # The labels of those that switch in time, as by `t < T`.
+    kinked: tuple[str, ...] = ()  # The labels of those with a kink in time, as in `abs(t - T)`.
+    with_domains: tuple[str, ...] = ()  # The labels of those that may leave a real domain.
+    may_pulse: bool = False  # A term may be brief, since it is no polynomial of the state alone.
+    comparing: tuple[Switching, ...] = ()  # If differentiated: functions that compare the state.
     jumps_at: frozenset[int] = frozenset()  # The arrays of `args` that the time is compared with.
     movers: frozenset[int] = frozenset()  # The arrays of `args` that move a switch in another way.
     held_movers: tuple[jax.Array, ...] = ()  # Traced values outside `args` that move one.
@@ -162,17 +166,22 @@ class Context(abc.ABC):
         try:
             with _without_cast_warnings() if self.complex_steps else contextlib.nullcontext():
                 trace = self.tracer(function, *examples, rules=self.differentiated)
+                varies = self.tracer.varies(trace, function, *examples)
         except Exception as error:
             if _is_from_scipy(error):
                 error.add_note(f"This was raised by {self.label}. {_SCIPY_HINT}")
                 raise
-            if isinstance(error, TypeError) and isinstance(self.y, list):
-                error.add_note(_LIST_HINT)
             if isinstance(error, TypeError) and "PRNG key" in str(error):
                 error.add_note(KEY_HINT)
             error.add_note(f"This was raised by {self.label}.")
             raise
         self.tracer.labelled.append((self.label, trace))
+        if varies:
+            self.warn(
+                f"{self.label} computes with other numbers each time it is called, as np.random "
+                "would make it. A solve traces it and then keeps those, so nothing is drawn anew. "
+                "Write a random term as js.Noise, or make fixed numbers outside the function."
+            )
         return trace
 
     def trace_on_state(self, function: Callable[..., PyTree], parameters: str) -> Trace:
@@ -203,7 +212,7 @@ class Context(abc.ABC):
             found, expected = jax.tree.structure(result), jax.tree.structure(y)
             raise TypeError(
                 f"{self.label} returned the structure {found}, but the state has {expected}. "
-                f"Return one array for each array of the state. {_LIST_HINT * isinstance(y, list)}"
+                "Return one array for each array of the state."
             )
         for (path, like), leaf in zip(
             jax.tree.leaves_with_path(y), jax.tree.leaves(result), strict=True

@@ -71,7 +71,7 @@ class _GivenFlow(GivenByFunctions):
 
     def _bound_with(self, functions: Functions, context: Context) -> Bound:
         context.warn_if_lower(self.flow_order, "The flow", "a flow of that order")
-        traits = Traits(exact=bool(self.exact), flow_order=self.flow_order)
+        traits = Traits(exact=bool(self.exact), flow_order=self.flow_order, is_users_flow=True)
         field = functions.get(OF_FIELD) or UntracedField.of(context, self.vector_field)
         return _BoundFlow(functions[OF_FLOW], field, traits)
 

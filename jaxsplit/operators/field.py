@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._checks import whole_number
+from .._checks import MOST_STEPS, whole_number
 from .._jax.devices import as_tuning
 from .._jax.trees import abstract
 from .._jax.types import PyTree, StateFunction
@@ -45,7 +45,7 @@ class Field(GivenByFunctions):
     analytic: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
-        whole_number("substeps", self.substeps)
+        whole_number("substeps", self.substeps, most=MOST_STEPS)
         adaptive = self.rtol is not None
         adapts = self.subsolver is not None and as_subsolver(self.subsolver, adaptive).adapts
         if self.rtol is None and self.atol is None:

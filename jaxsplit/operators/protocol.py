@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     balance_rank: int = 0
     part: Path = ()  # The part of the state that it acts on, once it is bound.
     name: str = ""  # How messages name it.
+    is_users_flow: bool = False  # Once it is bound: only the user's word says that it is `exact`.
 
 
 PUBLIC_TRAITS = Traits._fields[:7]

@@ -1,12 +1,12 @@
 """The arguments of a solve, and the checks that need no trace."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from .._checks import require_signature, whole_number
+from .._checks import MOST_STEPS, require_signature, whole_number
 from .._jax.devices import as_tuning, require_cpu_backend
 from .._jax.types import Numeric, PyTree, StateFunction
 from ..methods.method import Method
@@ -18,7 +18,8 @@ from .initial_state import as_state, warn_if_truncated
 from .keys import as_one_key
 from .schemes.lookup import as_integrator
 from .schemes.scheme import Integrator
-from .times.grid import MOST_STEPS
+
+_MOST_LEVELS = 32
 
 
 class Call(NamedTuple):
@@ -123,7 +124,26 @@ def as_operators(operators: Sequence[Operator | StateFunction]) -> tuple[Operato
                 f"operator {k + 1} must be a function f(t, y, args) or an operator such as "
                 f"js.Linear(matrix), got {type(operator).__name__}."
             )
-    return tuple(map(as_operator, operators))
+    checked = tuple(map(as_operator, operators))
+    _require_shallow(checked)
+    return checked
+
+
+def _require_shallow(operators: Sequence[Operator]) -> None:
+    """Refuse a nesting so deep that binding or tracing would run out of Python's stack."""
+    level: Iterable[object] = operators
+    for _ in range(_MOST_LEVELS + 1):
+        fields = [
+            x for holder in level if isinstance(holder, Operator) for x in vars(holder).values()
+        ]
+        if not fields:
+            return
+        held = (x for field in fields for x in (field if isinstance(field, tuple) else [field]))
+        level = {id(x): x for x in held}.values()
+    raise ValueError(
+        f"Operators are nested more than {_MOST_LEVELS} deep. One list, or one js.Split, takes any "
+        "number of them side by side."
+    )
 
 
 def require_one_control(**controls: object) -> str:

@@ -1,6 +1,9 @@
 """The initial state, as arrays of one precision."""
 
+import contextlib
 import numbers
+import re
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +48,24 @@ def _as_leaf(path: KeyPath, x: Numeric, usual: np.dtype) -> Numeric:
     if is_on_the_host(x) and not np.isfinite(np.asarray(x)).all():
         raise _not_finite(path)
     return x
+
+
+@contextlib.contextmanager
+def hints_about(y0: PyTree) -> Iterator[None]:
+    """A block in which the user's code meets the state. Its errors say how `y0` may be to blame."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        if isinstance(y0, list):
+            error.add_note("A list y0 is a pytree of separate leaves. For a vector, pass an array.")
+        for path, x in jax.tree.leaves_with_path(y0):
+            dtype = x.dtype if is_array(x) else np.result_type(x)
+            if dtype.kind in "biu" and re.search("float|complex", str(error)):
+                error.add_note(
+                    f"y0{jax.tree_util.keystr(path)} has the dtype {dtype}, but the "
+                    "state turns that into floats. Pass an index or a mask in args."
+                )
+        raise
 
 
 def require_finite(y0: PyTree) -> None:

@@ -15,6 +15,7 @@ from .._jax.sharding import Spread, as_spec, scalars_on_the_mesh, with_automatic
 from .._jax.transforms import any_lane, vary_like
 from .._jax.trees import nan_like, select
 from .._jax.types import PyTree, Shaped
+from .._status import StatusCode
 from ..jaxprs.rewrite import rewritten
 from ..staging.traced import Captured
 from .adaptive.controller import Adaptive
@@ -31,7 +32,7 @@ from .fixed.limited import FixedLimited
 from .loop.controller import Controller, LimitedWalker, Walker
 from .loop.loops import Driver, Loop
 from .loop.progress import Progress
-from .loop.state import ZERO, Carry, ControllerCalls, DerivativeCalls
+from .loop.state import ZERO, Carry, ControllerCalls, DerivativeCalls, State
 from .loop.table import SaveTable
 from .plan import Plan
 from .solution import Solution
@@ -56,8 +57,9 @@ class Integration:
         plan, self.decode = in_own_basis(plan)
         self.plan = plan
         if setup is None and plan.options.rewrites:
-            setup = self.rewritten(lambda: _controller(plan, None).setup)()
-        self.controller, self.table = _controller(plan, setup), _save_table(plan)
+            setup = self.rewritten(lambda: _walker(plan, None).setup)()
+        self.walker = _walker(plan, setup)
+        self.controller, self.table = _controller(self.walker), _save_table(plan)
         self.progress = Progress() if plan.options.progress else None
 
     def through(self, controller: Controller) -> "Integration":
@@ -92,6 +94,13 @@ class Integration:
         state, t, rejected, stopped, saved, event_times = end(
             carry.state, self.table.rows(carry.saved)
         )
+        if (verdict := self.review(carry.state)) is not None:  # It voids all that the steps gave.
+            is_void = (verdict != 0) & (state.status == 0)
+            state = state._replace(status=jnp.where(is_void, verdict, state.status))
+            saved, event_times = select(
+                is_void, nan_like((saved, event_times)), (saved, event_times)
+            )
+            t, stopped = jnp.where(is_void, self.plan.times.t0, t), stopped & ~is_void
         ok, state = state.status == 0, state._replace(y=self.rewritten(self.decode)(state.y))
         if self.progress:
             self.progress.close(jnp.where(ok, 1, self.controller.fraction(state)))
@@ -105,6 +114,10 @@ class Integration:
         ts = ts if times is None else times
         rejected, stopped = jnp.asarray(rejected), jnp.asarray(stopped)
         return Solution(y, t, ys, ts, state.steps, rejected, ok, state.status, stopped, event_times)
+
+    def review(self, state: State) -> StatusCode:
+        """`Walker.review`, in the form that suits the devices."""
+        return self.rewritten(self.walker.review)(state)
 
     def _run(
         self, loop: Loop, way: ValuePass, blocks: int | None, more: DerivativeCalls | None = None
@@ -148,15 +161,20 @@ def _save_table(plan: Plan) -> SaveTable:
     return SaveTable(count, shapes, packs=for_gpu, by_parts=by_parts)
 
 
-def _controller(plan: Plan, setup: PyTree) -> Controller:
+def _controller(walker: Walker) -> Controller:
+    plan = walker.plan
     if plan.events is not None:
-        return Acting(_limited_walker(plan, setup), plan.events)
-    walker: Walker
-    if isinstance(plan.times, Grid):
-        walker = (FixedCut if plan.jumps else Fixed)(plan, plan.times, setup)
-    else:
-        walker = (AdaptiveCut if plan.jumps else Adaptive)(plan, plan.times, setup)
+        assert isinstance(walker, LimitedWalker)
+        return Acting(walker, plan.events)
     return walker if plan.stop_when is None else Stopping(walker, plan.stop_when)
+
+
+def _walker(plan: Plan, setup: PyTree) -> Walker:
+    if plan.events is not None:
+        return _limited_walker(plan, setup)
+    if isinstance(plan.times, Grid):
+        return (FixedCut if plan.jumps else Fixed)(plan, plan.times, setup)
+    return (AdaptiveCut if plan.jumps else Adaptive)(plan, plan.times, setup)
 
 
 def _limited_walker(plan: Plan, setup: PyTree) -> LimitedWalker:

@@ -23,7 +23,14 @@ from ..staging.traced import Traced, Tracer
 from .call import Call
 from .callbacks import traced_at_a_point, traced_change_of_state, traced_condition
 from .events.event import Events, bind_events
-from .events.given_jumps import GivenJumps, following, given_jumps, warn_if_too_close
+from .events.given_jumps import (
+    GivenJumps,
+    following,
+    given_jumps,
+    warn_if_too_close,
+    warn_of_unlisted_jumps,
+)
+from .initial_state import hints_about
 from .keys import why_noise_is_refused
 from .loop.duration import SHORT, guess_duration
 from .loop.layout import Layout, Setting, lay_out
@@ -51,6 +58,9 @@ class Options:
     lanes_may_differ: bool  # The solve may be one of a batch whose lanes reach their stops apart.
     # A failed lane of a batch may step on with the others, and NaN could hang the user's code.
     shields_failed_lanes: bool
+    maskable: (
+        bool  # The user's code may run where its result is dropped: it has no callback or loop.
+    )
 
 
 class Plan(NamedTuple):
@@ -71,6 +81,7 @@ class Plan(NamedTuple):
     stays_real: Unkeyed
     gives_up_early: Unkeyed  # Whether the solve has fewer trials than the call allows.
     traces: Unkeyed  # `Tracer.labelled`.
+    comparing: Unkeyed  # `Findings.comparing`.
 
     @property
     def transformed(self) -> bool:
@@ -86,6 +97,13 @@ class Plan(NamedTuple):
         """The scheme's way to join fixed steps, if nothing in this solve comes between them."""
         between = self.changes_each_step or self.stop_when is not None or self.jumps is not None
         return None if between else self.scheme.joined(y)
+
+    @property
+    def conditions(self) -> list[StateFunction]:
+        """`stop_when`, and the condition of each event that has one."""
+        events = self.events
+        of_events = [events.stop_after, *(x.condition for x in events.each)] if events else []
+        return [x for x in (self.stop_when, *of_events) if x is not None]
 
     @property
     def changes_each_step(self) -> bool:
@@ -110,7 +128,7 @@ class Outline(NamedTuple):
 
     order: int | None  # It can be higher on a state that is real, or paired. Noise has none.
     noisy: bool
-    reads_time: bool
+    may_pulse: bool  # A term may act so briefly that long steps all miss it.
     jumps: GivenJumps | None
     crossing: bool  # Whether the solve may stop at a root, which has the method's order.
 
@@ -127,7 +145,7 @@ class Use(enum.Enum):
 
 def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Plan:
     """Check a call, bind its method and callbacks, and choose its loop."""
-    call, notes = call.checked(), list[str]()
+    y0, call, notes = call.y0, call.checked(), list[str]()
     transformed = use is Use.STEPPING or under_transformation() or is_traced(call)
     given = getattr(call, call.control)
     values, batch = (given, lanes) if lanes else ([given], _ONE_LANE)
@@ -138,9 +156,12 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
     )
     table = Timetable.of(call, values)
     sizes = table.longest_step if transformed else None
-    scheme, context, jumps = _bind(call, context.replace(sizes=sizes))
-    after_step, save_fn, saved = _callbacks(call, context)
-    stop_when, events = _interruptions(call, context)
+    with hints_about(y0):
+        scheme, context, jumps = _bind(call, context.replace(sizes=sizes))
+        after_step, save_fn, saved = _callbacks(call, context)
+        stop_when, events = _interruptions(call, context)
+    if use is not Use.STEPPING and not context.findings.noisy:  # Noise dwarfs any rounding.
+        table.warn_of_rounding()
 
     # An event is looked for behind a branch, so with events a GPU waits in each step anyway.
     masked = context.tune_for == "gpu" and context.tracer.maskable and events is None
@@ -183,6 +204,7 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
         stays_real=Unkeyed(context.findings.stays_real),
         gives_up_early=Unkeyed(bool(trials)),
         traces=Unkeyed(context.tracer.labelled),
+        comparing=Unkeyed(context.findings.comparing),
     )
 
 
@@ -204,16 +226,19 @@ def _options(call: Call, context: Context, lanes: Lanes | None) -> Options:
         # A `vmap` outside a `jit` cannot be seen from here.
         lanes_may_differ=is_batched or side_by_side or transformed and depends_on_the_state,
         shields_failed_lanes=not context.tracer.maskable and (transformed or bool(lanes)),
+        maskable=context.tracer.maskable,
     )
 
 
 def outline(call: Call) -> Outline:
-    call = call.checked()
-    scheme, context, jumps = _bind(call, _context_of(call))
+    y0, call = call.y0, call.checked()
+    with hints_about(y0):
+        scheme, context, jumps = _bind(call, _context_of(call))
     noisy = context.findings.noisy
     events = bind_events(call.events or [], call.max_events, call.stop_when, context)
     order = None if noisy else scheme.method_order
-    return Outline(order, noisy, context.findings.reads_time, jumps, events.stops_at_a_crossing)
+    may_pulse = context.findings.reads_time or context.findings.may_pulse
+    return Outline(order, noisy, may_pulse, jumps, events.stops_at_a_crossing)
 
 
 def _context_of(call: Call) -> Context:
@@ -234,12 +259,8 @@ def _bind(call: Call, context: Context) -> tuple[Scheme, Context, GivenJumps | N
     if jumps:
         jumps = following(jumps, context)
         warn_if_too_close(call.jumps, call.args, call.t_span, context)
-    if call.jumps is None and (labels := context.findings.switching):
-        context.warn(
-            f"{labels[0]} compares or rounds the time. If it jumps there, any method falls to "
-            "order 1, and a pulse or its derivative can be missed. Pass those times as "
-            "jumps=[...], or jumps=[] if there are none."
-        )
+    if call.jumps is None:
+        warn_of_unlisted_jumps(context, is_adaptive=call.control == "rtol")
     return scheme, context, jumps
 
 

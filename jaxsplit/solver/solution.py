@@ -55,6 +55,20 @@ _CAUSES = {
         "max_events. If the firings pile up, as when a ball comes to rest, no number is enough: "
         "stop the solve before then, or let the action change the motion for good"
     ),
+    Status.OUTSIDE_DOMAIN: (
+        "an operator has no real value there, as when it takes the root or the logarithm of a "
+        "negative number. If the solution should come to rest at the edge, write the term so, as "
+        "in sqrt(maximum(y, 0)). Otherwise stop there with stop_when, or use more steps"
+    ),
+    Status.FLOW_NOT_EXACT: (
+        "a flow that is declared exact differs from its two halves, and this method's error "
+        "estimate cannot see that error. Give it as js.Flow(step, order) in place of js.Exact, or "
+        "set flow_order in place of exact on a kind of your own"
+    ),
+    Status.IMPULSE_IN_FLOW: (
+        "a flow changes the state all at once at one of the jumps. No flow is taken across a jump, "
+        "so that change would be lost. Give it as events=[js.Event(times, action)]"
+    ),
 }
 
 

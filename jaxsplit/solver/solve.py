@@ -8,13 +8,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._jax.devices import require_room
-from .._jax.trees import all_complex, complexify, nbytes, real_dtype
-from .._jax.types import Numeric, PyTree, StateFunction
+from .._jax.trees import all_complex, complexify, nbytes
+from .._jax.types import PyTree, StateFunction
 from .._jax.unstable import is_traced, under_transformation
 from .._status import Status
-from .._warnings import warn
 from ..methods.method import Method
 from ..staging.cache import compiled
+from .adjoints.switches import warning_of_switches
+from .afterwards import warn_if_unstable, warn_of_rounding
 from .call import Call
 from .events.event import Event
 from .initial_state import as_state, require_finite, require_nonnegative
@@ -130,22 +131,12 @@ def solve(
         solution = _every_adaptive_step(call)
     else:
         solution = program_for(call, may_wait=throw)()
-    if throw:
-        _warn_of_rounding(checked(solution, call), rtol)
+    if throw and _is_readable(checked(solution, call)):
+        if rtol is None:
+            warn_if_unstable(solution, call, lambda other: program_for(other)())
+        else:
+            warn_of_rounding(solution, rtol)
     return solution
-
-
-def _warn_of_rounding(solution: Solution, rtol: Numeric) -> None:
-    """Warn if rounding may exceed `rtol`. No estimate of one step's error sees it add up."""
-    if rtol is None or not _is_readable(solution):
-        return
-    dtype, steps = real_dtype(solution.y), int(solution.steps)
-    if (bound := steps * float(np.finfo(dtype).eps)) > 1000 * float(rtol):
-        remedy = "" if dtype == np.float64 else "double precision, "
-        warn(
-            f"Rounding in {dtype} can add up to {bound:.0e} over these {steps} steps, far beyond "
-            f"rtol = {float(rtol):g}. Use {remedy}a method of higher order or a looser rtol."
-        )
 
 
 def _compile_solve(plan: Plan) -> Program:
@@ -175,7 +166,7 @@ def program_for(
 
     def run() -> Solution:
         nonlocal call, program, looks, is_cut_short
-        solution = program()
+        solution = warning_of_switches(program(), plan.comparing.value)
         if not ((looks or is_cut_short) and _is_readable(solution)):
             return solution
         status = np.asarray(solution.status)

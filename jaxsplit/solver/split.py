@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax
 
-from .._checks import whole_number
+from .._checks import MOST_STEPS, whole_number
 from .._jax.trees import complexify
 from .._jax.types import PyTree, StateFunction
 from ..methods.catalogue import as_splitting
@@ -41,7 +41,7 @@ class Split(Operator):
     ) -> None:
         self.operators = as_operators(operators)
         self._method = as_static(as_splitting(method, len(self.operators)))
-        self.substeps = whole_number("substeps", substeps)
+        self.substeps = whole_number("substeps", substeps, most=MOST_STEPS)
 
     @property
     def _traits(self) -> Traits:
@@ -75,18 +75,20 @@ class Split(Operator):
                 f"outer method's order {wanted} unless its operators commute. Give it a method of "
                 f"order {wanted}."
             )
-        return with_substeps(_NestedStep(splitting), self.substeps)
+        evaluations = float(splitting.evaluations.sum())
+        traits = Traits(flow_order=splitting.flow_order, evaluations_per_flow=evaluations)
+        return with_substeps(_NestedStep(splitting, traits), self.substeps)
 
 
 class _NestedStep(Remembering):
     """One step of a splitting, as a flow."""
 
     splitting: Splitting
+    traits: Traits  # Stored, since finding them anew at each level would double the time for each.
 
     @property
     def _traits(self) -> Traits:
-        evaluations = float(self.splitting.evaluations.sum())
-        return Traits(flow_order=self.splitting.flow_order, evaluations_per_flow=evaluations)
+        return self.traits
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.splitting.prepare(h, y, args)

@@ -19,6 +19,7 @@ from .._jax.unstable import (
     Var,
     called_jaxpr,
     eagerly,
+    equations,
     is_jaxpr,
     is_traced,
     name_of,
@@ -66,6 +67,18 @@ def fingerprint(jaxpr: Jaxpr, *more: object) -> Fingerprint:
             names[variable] = next(numbers)
     key += "results", *map(operand, jaxpr.outvars), as_key(more, inner)
     return _known.setdefault(tuple(key), Fingerprint(has_rules or any(x.has_rules for x in inner)))
+
+
+def numbers_differ(first: Code, second: Code) -> bool:
+    """Whether two traces differ in a literal or in a constant that has a value."""
+
+    def numbers(code: Code) -> list[Numeric]:
+        operands = (x for eqn in equations(code.jaxpr) for x in eqn.invars)
+        literals = (x.val for x in (*operands, *code.jaxpr.outvars) if isinstance(x, Literal))
+        return [*code.constants, *literals]
+
+    pairs = zip(numbers(first), numbers(second), strict=False)
+    return any(a is not b and not is_traced((a, b)) and _digest(a) != _digest(b) for a, b in pairs)
 
 
 def as_key(x: PyTree, inner: list[Fingerprint] | None = None) -> object:

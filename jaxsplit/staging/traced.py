@@ -22,7 +22,7 @@ from ..jaxprs.dataflow import Marks, Rule, follow
 from ..jaxprs.for_gpus import may_round_products
 from ..jaxprs.primitives import Is, contains
 from ..jaxprs.unsharded import run_unsharded
-from .fingerprint import Fingerprint, as_key, fingerprint
+from .fingerprint import Fingerprint, as_key, fingerprint, numbers_differ
 from .opaque import Atom, Opaque
 from .rules import traced_rules
 
@@ -168,6 +168,21 @@ class Tracer:
         key = fingerprint(trace.jaxpr, plain.key, traced_rules(trace.jaxpr) or object())
         return trace._replace(function=type(plain)(plain.function, plain.captured, key))
 
+    def varies(self, trace: Trace, function: Callable[..., PyTree], *examples: PyTree) -> bool:
+        """Whether a second trace of `function` holds other numbers than its first `trace`.
+
+        That is found once for each piece of Python code that gives this computation.
+        """
+
+        def answer() -> bool:
+            inputs = [x.shapes() for x in _flat_inputs(function, examples)]
+            again = Code.of(_make_jaxpr(inputs, self._variation)[0])
+            return numbers_differ(Code(trace.jaxpr, trace.function.captured.arrays), again)
+
+        leaves = trace.function.function.rest.value[1]
+        sources = frozenset(getattr(x, "__code__", type(x)) for x in leaves if callable(x))
+        return trace.fact(("varies", sources), answer)
+
     def shared(self, key: Hashable, value: Answer) -> Answer:
         """The first value given for `key`. Traces go by identity, so they need one object."""
         return self._shared.setdefault(key, value)
@@ -179,7 +194,7 @@ class Tracer:
         return self.shared((convert, id(function)), Partial(_converted, convert, function))
 
     def _trace(self, function: Callable[..., PyTree], examples: Sequence[PyTree]) -> Trace:
-        inputs = [x if isinstance(x, Opaque) else Opaque.of(x) for x in (function, *examples)]
+        inputs = _flat_inputs(function, examples)
         closed, output = _make_jaxpr([x.shapes() for x in inputs], self._variation)
         key = fingerprint(closed.jaxpr, output.rest.value[0])
         kind = _TracedWithShardings if any(map(explicit_mesh, closed.consts)) else Traced
@@ -197,6 +212,10 @@ class Tracer:
             return x
         placed = (y.devices() for y in jax.tree.leaves(self._inputs) if _is_committed(y))
         return x if x.devices() == next(placed, set(jax.devices())) else np.asarray(x)
+
+
+def _flat_inputs(function: Callable[..., PyTree], examples: Sequence[PyTree]) -> list[Opaque]:
+    return [x if isinstance(x, Opaque) else Opaque.of(x) for x in (function, *examples)]
 
 
 def _converted(

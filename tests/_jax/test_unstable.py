@@ -258,3 +258,26 @@ def test_the_parts_of_a_while_loop():
     assert unstable.run_jaxpr(
         *loop.body, *operands[loop.body_constants], *operands[loop.carry]
     ) == [6]
+
+
+@pytest.mark.parametrize(
+    "derivative", [jax.grad, jax.jacfwd, lambda f: lambda *xs: jax.jvp(f, xs, xs)]
+)
+def test_sample_tangent(derivative):
+    seen = []
+
+    def function(a):
+        seen.append(unstable.sample_tangent(a * np.array([1.0, -2.0]), most=1))
+        return a
+
+    derivative(function)(1.0)
+    jax.jit(jax.grad(function))(1.0)
+    function(1.0)
+    assert seen[0][1] / seen[0][0] == -2 and seen[2] is None
+    assert seen[1] is None or seen[1][1] / seen[1][0] == -2
+
+
+@pytest.mark.parametrize("function", [jax.nn.softplus, jax.nn.relu])
+def test_is_logaddexp(function):
+    equations = unstable.equations(jax.make_jaxpr(function)(1.0).jaxpr)
+    assert any(map(unstable.is_logaddexp, equations)) == (function is jax.nn.softplus)

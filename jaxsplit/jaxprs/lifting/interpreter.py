@@ -19,13 +19,15 @@ from ..._jax.unstable import (
     run_equation,
     without_dead_code,
 )
+from ..dataflow import STATE, Marks
+from ..domains import domain_of
 from ..evaluate import evaluate
 from ..primitives import Is, has, names_in
 from . import derivatives, functions, loops, tables
 from .loops import Run
 from .rules import lift_primitive
 from .switches import piecewise_linear
-from .values import Pair, Value, is_lifted, plain, sides
+from .values import Pair, Real, Value, is_lifted, plain, sides
 
 # The rules for equations that hold code. Each gets `_run`, with which to lift that code.
 _HOLDERS: dict[str, Callable[[Run, JaxprEqn, list[Value]], list[Value]]] = {
@@ -74,6 +76,7 @@ def _run(
     if "while" in names_in(code.jaxpr):
         plain_inputs = plain_inputs or frozen(list(map(plain, inputs)))
         plain_values.update(zip(code.jaxpr.invars, plain_inputs, strict=True))
+    needs_nan = _looks_for_nan(code.jaxpr, inputs)
 
     def rule(eqn: JaxprEqn, read: Callable[[Operand], Value]) -> list[Value]:
         xs, plain_xs = list(map(read, eqn.invars)), []
@@ -90,6 +93,9 @@ def _run(
             results = run_equation(eqn, *map(plain, xs))
         else:
             results = _lift_equation(eqn, xs, plain_xs)
+        if needs_nan and has(name_of(eqn), Is.BRANCH_CUT) and isinstance(results[0], Real):
+            is_outside = jnp.isnan(run_equation(eqn, *frozen(list(map(plain, xs))))[0])
+            results = [Real(jnp.where(is_outside, jnp.nan, results[0].value))]
         if plain_xs:  # An effect must not happen twice.
             again = (
                 frozen(list(map(plain, results))) if eqn.effects else run_equation(eqn, *plain_xs)
@@ -98,6 +104,16 @@ def _run(
         return results
 
     return evaluate(code, inputs, rule)
+
+
+def _looks_for_nan(jaxpr: Jaxpr, inputs: Sequence[Value]) -> bool:
+    """Whether the code relies on NaN outside the real domain of one of its functions.
+
+    Other code is continued there, because a complex step may stray across the edge and return.
+    """
+    if not any(has(name_of(eqn), Is.BRANCH_CUT) for eqn in jaxpr.eqns):
+        return False
+    return domain_of(jaxpr, [Marks({STATE} if is_lifted(x) else ()) for x in inputs]).is_tested
 
 
 def _lift_equation(eqn: JaxprEqn, xs: list[Value], plain_xs: list[jax.Array]) -> list[Value]:

@@ -40,6 +40,16 @@ def phis(z: jax.Array, count: int) -> list[jax.Array]:
     return values
 
 
+def exp_less_one_where(keeps: jax.Array, z: jax.Array) -> jax.Array:
+    """exp(z), less 1 where `keeps` holds."""
+    return jnp.where(keeps, jnp.expm1(z), jnp.exp(z))
+
+
+def decays_little(z: jax.Array) -> jax.Array:
+    """Whether exp(z) is large enough for 1 + (exp(z) - 1) to have all its digits."""
+    return frozen(z.real) > -0.5
+
+
 def _reach(k: int) -> int:
     """For phi(k, z), the recurrence cancels below this |z|, and Taylor's series above it."""
     return max(2, k)

@@ -12,6 +12,8 @@ from ..._jax.derivatives import frozen
 from ..._jax.trees import is_complex
 from ..._jax.types import Numeric, PyTree
 from ..._jax.unstable import is_traced
+from ...staging.continuity import Switching
+from ...staging.state_use import state_use
 from ...staging.timing import held_arrays, time_use
 from ...staging.traced import Trace
 from ..context import Context
@@ -56,7 +58,7 @@ def timed(
     parameters: str,
     of_self: Sequence[Numeric] = (),
 ) -> Callable[..., PyTree]:
-    """A bound `function`, confined if the solve has jumps. How it uses time goes in the findings.
+    """A bound `function`, confined if the solve has jumps. What it does goes in the findings.
 
     `of_self` holds the arrays of a first parameter called "self".
     """
@@ -65,6 +67,9 @@ def timed(
     findings.reads_time |= use.varies or use.switches
     if use.switches:
         findings.switching += (context.label,)
+    if use.has_kinks:
+        findings.kinked += (context.label,)
+    _note_use_of_state(context, trace, names)
     if not context.clock.jumps:
         return function
     held = [*held_arrays(trace), *of_self]
@@ -78,6 +83,15 @@ def timed(
             "sub-solver whose times stay in the step, such as 'extrapolated-4' or 'cstrang3'."
         )
     return Confined(function, names, use.looks_ahead)
+
+
+def _note_use_of_state(context: Context, trace: Trace, parameters: tuple[str, ...]) -> None:
+    use, findings = state_use(trace, parameters), context.findings
+    findings.may_pulse |= not use.is_polynomial
+    if use.domain.may_be_left:
+        findings.with_domains += (context.label,)
+    if use.switches and context.differentiated:
+        findings.comparing += (Switching.of(context.label, trace, parameters),)
 
 
 def unconfined(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

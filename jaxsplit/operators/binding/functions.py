@@ -20,6 +20,7 @@ from ...staging.analytic import (
     reads_a_table,
 )
 from ...staging.cache import Unkeyed
+from ...staging.state_use import state_use
 from ...staging.traced import Trace
 from ..context import Context
 from .confined import timed, unconfined
@@ -119,6 +120,8 @@ def _hidden_doubt(context: Context, trace: Trace, tracing: Tracing, parameters: 
     remedy = f"and it cannot be lifted. Use a real method. {OVERRIDE}"
     if context.differentiated and trace.function.key.has_rules and not has_analytic_rules(trace):
         return f"A custom derivative in {context.label} might not be analytic, {remedy}"
+    if state_use(trace, tuple(parameters.split(", "))).domain.is_tested:
+        return f"{context.label} looks for a NaN that complex values never give, {remedy}"
     real = None if all_complex(context.y) else tracing(context.for_real_steps())
     if real and follows_the_dtype(real, trace, *marks_of(parameters)):
         return f"{context.label} computes something else for a complex dtype, {remedy}"

@@ -8,7 +8,7 @@ import numpy as np
 from ..._jax.trees import complexify, is_complex, real_dtype, scale, weighted_sum
 from ..._jax.types import PyTree
 from ..._status import Flowed
-from ...numerics.exponentials.phi import phis
+from ...numerics.exponentials.phi import decays_little, exp_less_one_where, phis
 from ..context import Context
 from ..protocol import Operator, Traits
 from .coefficient import (
@@ -81,6 +81,11 @@ class _Rates(StoredPhis):
 
     def prepare(self, when: When, h: jax.Array, y: PyTree, args: PyTree, count: int) -> PyTree:
         return phis(self._times(h, when, y, args), count)
+
+    def prepare_change(self, h: jax.Array, y: PyTree, args: PyTree) -> tuple[jax.Array, PyTree]:
+        z = self._times(h, When.never(h), y, args)
+        keeps = decays_little(z)
+        return keeps, [exp_less_one_where(keeps, z)]
 
     def phi_sum(
         self, when: When, h: jax.Array, vectors: list[PyTree], args: PyTree, prepared: PyTree

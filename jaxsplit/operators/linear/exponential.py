@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..._jax.trees import cast
+from ..._jax.trees import cast, real_dtype
 from ..._jax.types import PyTree, StateFunction
 from ..._status import Flowed
 from ...numerics.exponentials import magnus
@@ -82,7 +83,10 @@ class Exponential(Bound):
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         if self.matrix.timed:
             return None
-        return self.matrix.prepare(When.never(h), h, y, args, self._count)
+        # In double precision the rounding of a flow is not worth another pass over the state.
+        if not self._count and real_dtype(y) == np.float32:
+            return self.matrix.prepare_change(h, y, args)
+        return None, self.matrix.prepare(When.never(h), h, y, args, self._count)
 
     def advance(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
@@ -93,8 +97,13 @@ class Exponential(Bound):
         given = None if self.source is None and source is None else total
         if self.matrix.timed:
             return varying_flow(self.matrix, given, self.order, t, h, y, args)
-        sources = sources_of(given, t, h, self._count)
-        return self.matrix.phi_sum(When.never(h), h, [y, *sources], args, prepared)
+        sources, (keeps, phis) = sources_of(given, t, h, self._count), prepared
+        new, status = self.matrix.phi_sum(When.never(h), h, [y, *sources], args, phis)
+        return (new if keeps is None else _sum(new, _kept(keeps, y))), status
+
+
+def _kept(keeps: jax.Array, y: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.where(jax.lax.broadcast_to_rank(keeps, x.ndim), x, 0), y)
 
 
 def _sum(a: PyTree, b: PyTree) -> PyTree:

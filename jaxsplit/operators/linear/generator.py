@@ -93,6 +93,16 @@ class Generator(eqx.Module):
     ) -> Flowed:
         """The sum of phi(k, hA) times `vectors[k]`, and a status. phi(0, z) is exp(z)."""
 
+    def prepare_change(
+        self, h: jax.Array, y: PyTree, args: PyTree
+    ) -> tuple[jax.Array | None, PyTree]:
+        """For a constant A: where a flow is to keep y, and what `phi_sum` needs to add the rest.
+
+        Near 1, exp(hA) is rounded the same way in every step, and that error adds up. exp(hA) - 1
+        has all its digits. By default nothing is kept, and `phi_sum` gives the whole flow.
+        """
+        return None, self.prepare(When.never(h), h, y, args, 0)
+
     def mix(self, h: jax.Array, y: PyTree, args: PyTree, tables: list[np.ndarray]) -> list[PyTree]:
         """For a constant A: what `mixed_sum` needs for each of the `tables`, which have one width.
 

@@ -19,7 +19,7 @@ from ..._jax.trees import (
 )
 from ..._jax.types import PyTree, Shape
 from ..._status import Flowed, Status, StatusCode, status_unless
-from ...numerics.exponentials.phi import phis
+from ...numerics.exponentials.phi import decays_little, exp_less_one_where, phis
 from ...numerics.products.spectral import (
     Axes,
     half,
@@ -68,6 +68,15 @@ class Multiplier(StoredPhis):
 
     def prepare(self, when: When, h: jax.Array, y: PyTree, args: PyTree, count: int) -> PyTree:
         return self._factors(lambda z: phis(z, count), when, h, y, args)
+
+    def prepare_change(self, h: jax.Array, y: PyTree, args: PyTree) -> tuple[jax.Array, PyTree]:
+        """The state is kept on the grid, and so in all modes or in none.
+
+        The rounding of the FFTs, which would add up too, then falls on the change alone.
+        """
+        exponents, status = self._factors(lambda z: [z], When.never(h), h, y, args)
+        keeps = jnp.stack([decays_little(z).all() for z in jax.tree.leaves(exponents)]).all()
+        return keeps, (jax.tree.map(lambda z: exp_less_one_where(keeps, z), exponents), status)
 
     def phi_sum(
         self, when: When, h: jax.Array, vectors: list[PyTree], args: PyTree, prepared: PyTree

@@ -11,9 +11,9 @@ from ..._jax.devices import fits_one_device
 from ..._jax.hermitian import mirrored
 from ..._jax.memory import remembered
 from ..._jax.sharding import with_automatic_sharding
-from ..._jax.trees import is_complex, is_inexact, nbytes
+from ..._jax.trees import FEW, is_complex, is_inexact, nbytes
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import concrete_array, eagerly, is_traced
+from ..._jax.unstable import concrete_array, eagerly, is_traced, sample_tangent
 from ...jaxprs.dataflow import STATE, Marks, Use, union
 from ...jaxprs.primitives import Is
 from ...numerics.products.spectral import Axes, is_hermitian
@@ -25,9 +25,15 @@ _BRANCHES = "a branch"
 
 
 def array_keeps_real(symbol: Numeric, axes: Axes) -> bool | None:
-    """Whether an array keeps a real field real. None if it has no value yet."""
+    """Whether an array keeps a real field real. None if it has no value yet.
+
+    One that is being differentiated has to do so nearby too, or the derivative would be cut short.
+    """
     if (values := concrete_array(symbol)) is None:
         return None
+    change = sample_tangent(symbol, FEW) if is_complex(values) else None
+    if change is not None and array_keeps_real(change, axes) is False:
+        return False
 
     def answer() -> bool:
         if not isinstance(values, jax.Array) or len(values.sharding.device_set) == 1:

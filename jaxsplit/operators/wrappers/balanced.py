@@ -69,6 +69,23 @@ def givers_and_takers(
     return givers, sorted(takers, key=lambda k: traits[k].balance_rank)
 
 
+def split_exactly(operators: Sequence[Bound], context: Context) -> bool:
+    """Whether all operators are linear terms that commute, and have no source.
+
+    A balance would then only add an error, and a limit on the step.
+    """
+    generators = [operator.generator for operator in operators]
+    families = {x.family(context.state) if x and x.commutes else None for x in generators}
+    if None in families or len(families) > 1:
+        return False
+
+    def sources(t: jax.Array, y: PyTree, args: PyTree) -> list[PyTree]:
+        return [operator.source_at(t, y, args) for operator in operators]
+
+    inputs = context.time, context.state, context.arguments
+    return not context.tracer(sources, *inputs, rules=False).output.data
+
+
 class Balance(NamedTuple):
     """The places of the operators that give up their value, and of those that take it in turn.
 

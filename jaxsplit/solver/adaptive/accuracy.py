@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._jax.derivatives import frozen
+from ..._jax.trees import select
 from ..._jax.types import PyTree
 from ...numerics.sizes import (
     TANGENT_SLACK,
@@ -18,12 +19,14 @@ from ...numerics.sizes import (
     sizes_of,
 )
 from ..events.segments import Segments
-from ..schemes.lone_flows import shown_by_flows
+from ..schemes.lone_flows import Shown
 from ..schemes.scheme import LoneFlow, Scheme
 from ..times.tolerance import Tolerance
+from .stencils import has_stencils
 from .survey import Flows, Survey, short_time, survey, tangent_sizes
 
 _AUDIT_SLACK = 5
+_TOTAL_SLACK = 10  # The errors of all steps together may be so many times the tolerance.
 Values = tuple[PyTree, PyTree, PyTree]  # The error, the start and the end of a step.
 
 
@@ -32,29 +35,40 @@ class Scales(NamedTuple):
 
     sizes: Sizes
     tangent: jax.Array  # The tangent of a differentiated solve, as a multiple of the sizes.
+    on_grids: jax.Array | None  # As in `Survey`.
 
 
 class Accuracy:
     """Measures the errors of one solve's trials against its tolerances."""
 
     def __init__(
-        self, scheme: Scheme, times: Tolerance, y0: PyTree, args: PyTree, segments: Segments | None
+        self, shown: Shown, times: Tolerance, y0: PyTree, args: PyTree, segments: Segments | None
     ) -> None:
         self.times, self.args, self.segments = frozen(times), args, segments
         self.rtol, self.atol = self.times.rtol, self.times.atol
-        self.reads_time, self.transforms = shown_by_flows(scheme, times.t0, y0, args)
+        self.reads_time, self.transforms = shown.reads_time, shown.transforms
+        self.grids, self.mixed = shown.mixing.grids, shown.mixing.lengths
+        self.in_doubt = sorted(
+            {n for x in jax.tree.leaves(y0) for n in x.shape} & self.mixed - self.grids
+        )
         self.max_ds = self.times.timed_max_ds if self.reads_time else self.times.max_ds
 
     def survey(self, scheme: Scheme, y0: PyTree) -> Survey:
         """The time scales and sizes that the solve should expect."""
         (scheme, args, y0), segments = frozen((scheme, self.args, y0)), self.segments
         weight = None if segments is None else lambda s: segments.spread(s)[1]
-        return frozen(survey(self._flows(scheme, args, y0), y0, self.reads_time, weight))
+        flows = self._flows(scheme, args, y0)
+        found = survey(flows, y0, self.reads_time, self.grids, weight)
+        if not self.in_doubt:
+            return frozen(found)
+        on_grids = has_stencils(flows, y0, largest(found.sizes), self.in_doubt)
+        sizes = select(on_grids, sizes_of(found.sizes, self.mixed), found.sizes)
+        return frozen(found._replace(sizes=sizes, on_grids=on_grids))
 
     def with_tangent(self, scheme: Scheme, scales: Scales, y0: PyTree, rate: jax.Array) -> Scales:
         """The first scales under `jax.jvp`. The tangent's is 0 if nothing moves at all."""
         flows = self._flows(scheme, self.args, y0)
-        sizes, idle = tangent_sizes(flows, y0, self.reads_time, rate)
+        sizes, idle = tangent_sizes(flows, y0, self.reads_time, self.grids, rate)
         tangent = _multiple(sizes, scales.sizes)
         return scales._replace(tangent=jnp.where((tangent == 0) & ~idle, 1, tangent))
 
@@ -78,19 +92,39 @@ class Accuracy:
         unit = jnp.where(audit, self.rtol, self.times.unit_atol)
         default = [unit * jnp.minimum(jnp.where(shortest, top, x), 1) for x in scales.sizes]
         atol = self.atol or above_rounding(default, start, self.transforms)
-        ratio, tangent = error_ratio(values, self.rtol, atol), scales.tangent
+        ratio, tangent = self._ratio(scales, values, atol), scales.tangent
         if tangents is not None:
             tangents = _where_finite(tangents)
             atol = [tangent * x for x in larger(default, self.atol or default)]
             atol = above_rounding(atol, tangents[1], self.transforms)
-            of_tangent = error_ratio(tangents, self.rtol, atol) / TANGENT_SLACK
+            of_tangent = self._ratio(scales, tangents, atol) / TANGENT_SLACK
             ratio = jnp.maximum(ratio, jnp.where(shortest, 0, of_tangent))
-            tangent = jnp.maximum(tangent, _multiple(sizes_of(tangents[2]), scales.sizes))
+            reached = sizes_of(tangents[2], self.grids)
+            tangent = jnp.maximum(tangent, _multiple(reached, scales.sizes))
         moving = jax.tree.map(jnp.not_equal, start, end)
-        before, after = sizes_of(start, moving), sizes_of(end, moving)
+        before, after = (sizes_of(y, self.grids, moving) for y in (start, end))
         sizes = larger(scales.sizes, after)
         ratio = jnp.where(audit, ratio / _AUDIT_SLACK, ratio)
-        return ratio, Scales(sizes, tangent), self._collapses(sizes, before, after)
+        return (
+            ratio,
+            scales._replace(sizes=sizes, tangent=tangent),
+            self._collapses(sizes, before, after),
+        )
+
+    def adds_up(self, scales: Scales, errors: list[PyTree], steps: jax.Array) -> jax.Array:
+        """Whether one of the `errors`, made in each of so many `steps`, spoils the result."""
+        share = _TOTAL_SLACK / jnp.maximum(steps, 1).astype(self.rtol.dtype)
+        level = jnp.maximum(share * self.rtol, 1000 * float(jnp.finfo(share.dtype).eps))
+        rows = zip(scales.sizes, self.atol or [0] * len(scales.sizes), strict=True)
+        limits = [level * size + share * atol for size, atol in rows]
+        pairs = (pair for x in errors for pair in zip(jax.tree.leaves(x), limits, strict=True))
+        return jnp.stack([(abs(x).astype(level.dtype) > limit).any() for x, limit in pairs]).any()
+
+    def _ratio(self, scales: Scales, values: Values, atol: Sizes) -> jax.Array:
+        ratio = error_ratio(values, self.rtol, atol, self.grids)
+        if scales.on_grids is None:
+            return ratio
+        return jnp.where(scales.on_grids, error_ratio(values, self.rtol, atol, self.mixed), ratio)
 
     def _collapses(self, sizes: Sizes, before: Sizes, after: Sizes) -> jax.Array:
         """Whether a step all but wipes out a component, as one far beyond its time scale does."""

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.control import decided
-from ..._jax.derivatives import frozen, frozen_unless
+from ..._jax.derivatives import frozen, hoisted
 from ..._jax.tangents import tangent_value
 from ..._jax.trees import all_finite, select
 from ..._jax.types import Numeric, PyTree
-from ..._status import STOPPED, Flowed, Status
+from ..._status import STOPPED, Flowed, Status, StatusCode, status_unless
 from ..adjoints.passes import ValuePass
 from ..adjoints.tangent import with_forward_rules
 from ..events.segments import Segments
@@ -32,6 +32,7 @@ from .accuracy import Accuracy, Scales, Values
 from .audits import Audits
 from .detours import Detours, SavesAtSteps, detour_has_moved
 from .estimate import Estimator
+from .foresight import Foresight, Outlook
 from .reuse import Afresh, Reused
 from .survey import Survey, short_time
 from .trial import Control, Outcome, Pace, TrialStep
@@ -57,7 +58,8 @@ class Adaptive(Walker):
         super().__init__(plan)
         self.times, self.zero = times, jnp.zeros((), times.length.dtype)
         self.estimator = Estimator(self.scheme, plan.y0, self.args, plan.options.tune_for)
-        self.accuracy = Accuracy(self.scheme, times, plan.y0, self.args, self.segments)
+        self.accuracy = Accuracy(self.shown, times, plan.y0, self.args, self.segments)
+        self.foresight = Foresight(plan.conditions, self.args, times.rtol)
         survey = setup.survey if setup else self.accuracy.survey(self.scheme, plan.y0)
         self.audits = Audits(survey.rate, self.accuracy.reads_time)
         self.detours = (SavesAtSteps if times.save_times is None else Detours)(times, self.saves)
@@ -78,16 +80,20 @@ class Adaptive(Walker):
         ds = step_size.first_step(self.accuracy.rtol, self.estimator.order, survey.speed, audits.ds)
         ds = jnp.where(audits.from_below, 1 / survey.rate, ds)
         ds = jnp.maximum(ds, 4 * self._resolution(zero))
-        s = jnp.where(self.times.length == 0, self.times.reach, zero)
+        s, outlook = jnp.where(self.times.length == 0, self.times.reach, zero), None
+        if self.plan.conditions:  # They must be followed from a step that changes the state little.
+            limit = jnp.maximum(jnp.minimum(ds, 0.25 / survey.speed), self._shortest_limit(zero))
+            outlook = self.foresight.first((self.times.t0, self.plan.y0), limit)
         control = Control(
             pace=Pace(s, ds, zero + step_size.AIM, audits.gap),
             detour=self.detours.first(Point(self.plan.y0, self.first_memory)),
-            scales=Scales(survey.sizes, jnp.zeros_like(survey.rate)),
+            scales=Scales(survey.sizes, jnp.zeros_like(survey.rate), survey.on_grids),
             rung=audits.ds,
             rejected=ZERO,
             trials=ZERO,
             prepared=self.reuse.first(),
             failure=ZERO,
+            outlook=outlook,
         )
         return self.first_state(control)
 
@@ -97,7 +103,7 @@ class Adaptive(Walker):
 
     def step(self, state: State, j: jax.Array) -> State:
         """One trial."""
-        return self._after(state, j, self._outcome(state, j, lambda values: None))
+        return self._after(state, j, self._finished(self._outcome(state, j, lambda values: None)))
 
     def derivative_calls(self) -> DerivativeCalls:
         # Steps are also judged by a tangent, in a copy of this controller that can always be
@@ -111,7 +117,9 @@ class Adaptive(Walker):
         def kept_step(state: State, j: jax.Array) -> State:
             """A trial that is known to have passed. A ratio of 1 passes, whatever the rounding."""
             outcome = self._outcome(state, j, lambda values: None)
-            return self._after(state, j, outcome._replace(ratio=jnp.ones_like(outcome.ratio)))
+            passed = jnp.ones_like(outcome.ratio)
+            outcome = self._finished(outcome._replace(ratio=passed))
+            return self._after(state, j, outcome._replace(ratio=passed))
 
         def tangent_start(state: State, j: jax.Array) -> State:
             scheme, rate = forward.plan.scheme, self.setup.survey.rate
@@ -119,7 +127,8 @@ class Adaptive(Walker):
             return state._replace(control=state.control._replace(scales=scales))
 
         def tangent_step(state: State, j: jax.Array) -> State:
-            return forward._after(state, j, forward._outcome(state, j, tangent_value))
+            outcome = forward._outcome(state, j, tangent_value)
+            return forward._after(state, j, forward._finished(outcome))
 
         return DerivativeCalls(kept_step, tangent_start, tangent_step)
 
@@ -152,6 +161,30 @@ class Adaptive(Walker):
     def end(self, state: State, saved: PyTree) -> End:
         return End(state, self.now(state), state.control.rejected, np.False_, saved)
 
+    def review(self, state: State) -> StatusCode:
+        """A failure if a flow that the estimate takes for exact is not, at the mean step size.
+
+        It is tried at the start and at the end. A state at rest would hide its error.
+        """
+        if not (estimate := self.estimator.estimate) or not estimate.defects:
+            return None
+        defects, (state, times, y0) = estimate.defects, frozen((state, self.times, self.plan.y0))
+        s = state.control.pace.s
+        mean = s / jnp.maximum(state.steps, 1).astype(s.dtype)
+
+        def is_inexact_at(at_the_end: jax.Array) -> jax.Array:
+            place, low, high = jnp.where(at_the_end, s - mean / 2, 0), self.zero, s
+            if self.segments:
+                segment = self.segments.after(place)
+                low, high = jnp.maximum(low, segment.start), jnp.minimum(high, segment.end)
+            ds = jnp.minimum(mean, (high - low) / 2)  # So it stays clear of any jump.
+            t = times.t0 + jnp.clip(place, low + ds / 2, high - 1.5 * ds) * times.length
+            errors = defects(t, ds * times.length, select(at_the_end, state.y, y0), self.args)
+            return self.accuracy.adds_up(state.control.scales, errors, state.steps)
+
+        is_inexact = jax.lax.map(frozen(hoisted(is_inexact_at, True)), np.array([False, True]))
+        return status_unless(~is_inexact.any(), Status.FLOW_NOT_EXACT)
+
     def end_code(self, state: State) -> jax.Array:
         return jnp.where(state.status != 0, state.status, state.control.failure)
 
@@ -168,6 +201,11 @@ class Adaptive(Walker):
     def now(self, state: State) -> jax.Array:
         return self.time(state.control.pace.s)
 
+    def next_length(self, state: State) -> jax.Array:
+        return (
+            jnp.minimum(state.control.pace.ds, self._longest(state, np.False_)) * self.times.length
+        )
+
     def step_from(self, place: jax.Array, t: jax.Array, h: jax.Array, point: Point) -> Flowed:
         estimator = self._estimator(place)
         step, _ = estimator(self.step_start(t, h), h, point, estimator.prepare(h))
@@ -180,7 +218,8 @@ class Adaptive(Walker):
     # The stages of a trial
 
     def _next_trial(self, state: State, j: jax.Array) -> TrialStep:
-        aside, most = self.detours.is_aside(state, j), self.accuracy.max_ds
+        aside = self.detours.is_aside(state, j)
+        most = self._longest(state, aside)
         pace, point, goal = self.detours.origin(state, j, aside)
         pace = frozen(pace)
         limit = self._limit(pace.s, goal)
@@ -194,6 +233,13 @@ class Adaptive(Walker):
         )
         h = self.detours.last_step(trial.h, self.time(pace.s), j, aside & arrives & ~audit)
         return trial._replace(h=h)
+
+    def _longest(self, state: State, aside: Numeric) -> jax.Array:
+        """The longest trial that `max_dt` allows, and off a detour also the conditions."""
+        most, outlook = self.accuracy.max_ds, state.control.outlook
+        if outlook is None:
+            return most
+        return jnp.where(aside, most, jnp.minimum(most, frozen(outlook.limit)))
 
     def _outcome(
         self, state: State, j: jax.Array, tangents_of: Callable[[Values], Values | None]
@@ -211,15 +257,19 @@ class Adaptive(Walker):
         # A step that all but wipes out a component may have skipped a time scale that set in late,
         # where no audit knows of it. It is rejected, so that shorter steps find that scale.
         sound = ~(collapses & ~shortest & self._distrusts_a_collapse(trial))
-        if self.plan.after_step is not None:
-            onward = trial.onward
-            y = select(onward, self.after_step(self.time(trial.end), frozen_unless(onward, y)), y)
-            sound &= all_finite(y)
-        y, status = self.with_sign_kept(y, status)
-        ratio = decided(jnp.where(sound & (status == 0), ratio, jnp.nan))
+        ratio = jnp.where(sound & (status == 0), ratio, jnp.nan)
         memory = self._history_after(trial, step.memory) if self.has_history else step.memory
-        point = Point(y, memory)
-        return Outcome(trial, point, status, ratio, scales, kept)
+        return Outcome(trial, Point(y, memory), status, ratio, scales, kept)
+
+    def _finished(self, outcome: Outcome) -> Outcome:
+        """`outcome` with `after_step` and `nonnegative` applied. Either may still fail it."""
+        trial, (y, memory), sound = outcome.trial, outcome.point, jnp.asarray(True)
+        if self.plan.after_step is not None:
+            y = self.after_step_if(trial.onward & outcome.accepted, self.time(trial.end), y)
+            sound = all_finite(y)
+        y, status = self.with_sign_kept(y, outcome.status)
+        ratio = decided(jnp.where(sound & (status == 0), outcome.ratio, jnp.nan))
+        return outcome._replace(point=Point(y, memory), status=status, ratio=ratio)
 
     def _after(self, state: State, j: jax.Array, outcome: Outcome) -> State:
         """The state after a trial."""
@@ -235,11 +285,23 @@ class Adaptive(Walker):
             prepared=outcome.prepared,
             failure=old.failure,
             lags=old.lags,
+            outlook=old.outlook
+            and select(advanced, self._outlook(old.outlook, outcome), old.outlook),
         )
         y, memory = select(advanced, outcome.point, state.point)
         steps = state.steps + advanced.astype(np.int32)
         state = state._replace(y=y, memory=memory, steps=steps, control=control)
         return self._with_failure(state, j, outcome, pace)
+
+    def _outlook(self, old: Outlook, outcome: Outcome) -> Outlook:
+        trial = outcome.trial
+        start = self.time(trial.pace.s), trial.point.y
+        new = self.foresight.after(old, start, (self.time(trial.end), outcome.point.y), trial.ds)
+        return new._replace(limit=jnp.maximum(new.limit, self._shortest_limit(trial.end)))
+
+    def _shortest_limit(self, s: jax.Array) -> jax.Array:
+        """No condition holds a step from s below this length, so that one which leaps is passed."""
+        return 16 * self._resolution(s)
 
     def _next_pace(self, trial: TrialStep, ratio: jax.Array) -> Pace:
         pace, passed = trial.pace, ratio <= 1

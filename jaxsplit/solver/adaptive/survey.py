@@ -16,7 +16,7 @@ from ..._jax.tangents import tangent_value
 from ..._jax.transforms import vary_like
 from ..._jax.trees import cast, real_dtype, scale, select
 from ..._jax.types import Numeric, PyTree
-from ...numerics.sizes import Sizes, completed, larger, largest, scattered, sizes_of
+from ...numerics.sizes import Grids, Sizes, completed, larger, largest, scattered, sizes_of
 
 Arrays = list[jax.Array]  # One for each leaf of the state.
 Flows = Sequence[Callable[[jax.Array, PyTree], PyTree]]  # From a time, over `short_time`.
@@ -42,6 +42,8 @@ class Survey(NamedTuple):
     rate: jax.Array  # The fastest of any operator, whether or not the state takes part in it.
     speed: jax.Array  # The largest change that one makes of a component, over the component's size.
     sizes: Sizes  # What each component should reach.
+    # If the trace leaves it in doubt whether some axes are those of grids: whether they are.
+    on_grids: jax.Array | None = None
 
 
 class _Probe(NamedTuple):
@@ -66,25 +68,25 @@ def short_time(dtype: DTypeLike) -> float:
     return float(np.finfo(dtype).eps) ** (2 / 3)
 
 
-def survey(flows: Flows, y0: PyTree, reads_time: bool, weight: Weight = None) -> Survey:
+def survey(flows: Flows, y0: PyTree, reads_time: bool, grids: Grids, weight: Weight) -> Survey:
     """The time scales and sizes that the `flows` show near `y0`."""
-    observed = _probe(flows, y0, reads_time, weight)
-    rate, sizes, top = _expected(observed, jax.tree.leaves(y0))
+    observed = _probe(flows, y0, reads_time, grids, weight)
+    rate, sizes, top = _expected(observed, jax.tree.leaves(y0), grids)
     top, tiny = jnp.minimum(top, 1), float(jnp.finfo(rate.dtype).tiny) ** 0.5
     # Far below what moves, the expected size of a component that starts at 0 may be rounding.
     floors = [
         jnp.where(x > 0, tiny * top, 1e-10 * top)
-        for x in _initial_sizes(observed, jax.tree.leaves(y0))
+        for x in _initial_sizes(observed, jax.tree.leaves(y0), grids)
     ]
     sizes = larger(completed(sizes), floors)
     change = largest([a / b for a, b in zip(observed.moved, sizes, strict=True)])
     return Survey(rate, _power_of_two(change / short_time(rate.dtype)), sizes)
 
 
-def _initial_sizes(observed: _Observed, y0: Arrays) -> Sizes:
+def _initial_sizes(observed: _Observed, y0: Arrays, grids: Grids) -> Sizes:
     """The sizes in `y0`. A grid's leaves out entries that nothing acts on, unless that is all."""
-    marks = sizes_of(cast(observed.moving, y0))
-    rows = zip(marks, sizes_of(y0, observed.moving), sizes_of(y0), strict=True)
+    marks = sizes_of(cast(observed.moving, y0), grids)
+    rows = zip(marks, sizes_of(y0, grids, observed.moving), sizes_of(y0, grids), strict=True)
     return [jnp.where(moves > 0, part, whole) for moves, part, whole in rows]
 
 
@@ -93,13 +95,10 @@ def _power_of_two(rate: jax.Array) -> jax.Array:
     return jnp.exp2(jnp.round(jnp.log2(jnp.maximum(rate, 1))))
 
 
-def _expected(observed: _Observed, y0: Arrays) -> tuple[jax.Array, Sizes, jax.Array]:
+def _expected(observed: _Observed, y0: Arrays, grids: Grids) -> tuple[jax.Array, Sizes, jax.Array]:
     """The rate, the sizes, and the largest size of a component that moves."""
-    short, initial, growth = (
-        short_time(real_dtype(y0)),
-        _initial_sizes(observed, y0),
-        observed.growth,
-    )
+    short, growth = short_time(real_dtype(y0)), observed.growth
+    initial = _initial_sizes(observed, y0, grids)
     # If even so short a flow loses the nudge, there is no telling how fast it is.
     untold = float(jnp.finfo(growth.dtype).eps) ** -1.25
     rate = _power_of_two(jnp.where(growth < 0.3, growth / short, untold))
@@ -117,7 +116,7 @@ def _expected(observed: _Observed, y0: Arrays) -> tuple[jax.Array, Sizes, jax.Ar
 
 
 def tangent_sizes(
-    flows: Flows, y0: PyTree, reads_time: bool, rate: jax.Array
+    flows: Flows, y0: PyTree, reads_time: bool, grids: Grids, rate: jax.Array
 ) -> tuple[Sizes, jax.Array]:
     """Under `jax.jvp`, the sizes that the tangent should reach, and whether nothing moves at all.
 
@@ -131,7 +130,7 @@ def tangent_sizes(
         s, rough, away = row
         nudged = [x + scale(rough, x * scattered(x, s + 1)) + away.astype(x.dtype) for x in leaves]
         changes = _changes(flows, s, _each(len(flows), nudged), y0)
-        return None, (_sizes(tangent_value(changes)), largest(_sizes(changes)))
+        return None, (_sizes(tangent_value(changes), grids), largest(_sizes(changes, grids)))
 
     rows: list[tuple[float, float, float]] = [
         (s, 0, 0) for s in _times(dtype, _SAMPLES, reads_time)
@@ -139,17 +138,19 @@ def tangent_sizes(
     rows += [(0, _NUDGE, 0), (0, 0, _NUDGE)]
     sizes, moves = jax.lax.scan(look, None, tuple(np.array(rows, dtype).T))[1]
     idle = (largest(sizes) == 0) & (moves[:-2].max() == 0)
-    return larger(sizes_of(tangent_value(y0)), [reach * x[:-1].max(0) for x in sizes]), idle
+    return larger(sizes_of(tangent_value(y0), grids), [reach * x[:-1].max(0) for x in sizes]), idle
 
 
-def _probe(flows: Flows, start: PyTree, reads_time: bool, weight: Weight) -> _Observed:
+def _probe(
+    flows: Flows, start: PyTree, reads_time: bool, grids: Grids, weight: Weight
+) -> _Observed:
     """Run all probes. They are one scan, so that each operator is compiled once."""
     y0, dtype = jax.tree.leaves(start), real_dtype(start)
-    initial = sizes_of(y0)
+    initial = sizes_of(y0, grids)
 
     def run(carry: PyTree, probe: _Probe) -> tuple[PyTree, None]:
         unmoved, directions, last_growth, observed = carry
-        (rate, sizes, _), is_link = _expected(observed, y0), probe.kind == _LINK
+        (rate, sizes, _), is_link = _expected(observed, y0, grids), probe.kind == _LINK
         safe = completed(larger(initial, [1e3 * x for x in observed.moved]))
         nudges = [_NUDGE * x for x in select(is_link, larger(safe, sizes), safe)]
         points = [
@@ -162,7 +163,7 @@ def _probe(flows: Flows, start: PyTree, reads_time: bool, weight: Weight) -> _Ob
         is_base = is_plain | is_power & (probe.number == 0)
         unmoved = select(is_base, new, unmoved)
         gaps = [a - b for a, b in zip(new, unmoved, strict=True)]
-        seen = _sizes(select(is_base, new, gaps))
+        seen = _sizes(select(is_base, new, gaps), grids)
         directions, growth = _normalised(
             [scale(1 / a[None], b) for a, b in zip(nudges, gaps, strict=True)]
         )
@@ -251,8 +252,8 @@ def _normalised(arrays: Arrays) -> tuple[Arrays, jax.Array]:
     return [jax.vmap(scale)(1 / jnp.where(top > 0, top, 1), x) for x in arrays], top
 
 
-def _sizes(arrays: Arrays) -> Sizes:
-    return [x.max(axis=0) for x in jax.vmap(sizes_of)(arrays)]
+def _sizes(arrays: Arrays, grids: Grids) -> Sizes:
+    return [x.max(axis=0) for x in jax.vmap(lambda y: sizes_of(y, grids))(arrays)]
 
 
 def _each(count: int, y: Arrays) -> Arrays:

@@ -34,6 +34,7 @@ class Control(NamedTuple):
     prepared: PyTree  # What `Reused` keeps, if anything is.
     failure: Numeric  # A status that stops the trajectory. It waits for the saves already passed.
     lags: PyTree = None  # What `AdaptiveLimited` keeps.
+    outlook: PyTree = None  # What `Foresight` keeps, if the solve has conditions.
 
 
 class TrialStep(NamedTuple):

@@ -1,4 +1,4 @@
-"""How a condition leaves the root at which its event has just fired.
+"""How a condition leaves the root at which the solve starts, or its event has just fired.
 
 There its sign is mere rounding, so the ends of the next step cannot show a crossing. A ball may
 bounce and land again within that step, and end it below the floor. But a condition that only
@@ -73,3 +73,38 @@ def departure(
     nothing = Departure(no, zeros, start, no, no)
     first = _Probing(jnp.ones_like(least), end - start, zeros.astype(np.int32), wanted, nothing)
     return jax.lax.while_loop(goes_on, probe, vary_like(first, (first, least))).found
+
+
+class _Side(NamedTuple):
+    """The last probe of `first_side`, and the shortest one so far that is more than rounding."""
+
+    share: jax.Array
+    value: jax.Array
+    ratio: jax.Array  # Of its value to the one before.
+    goes_on: jax.Array
+    found: tuple[jax.Array, jax.Array]
+
+
+def first_side(
+    value_at: Callable[[jax.Array], jax.Array], wanted: jax.Array, zero: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For a condition that is 0 at share 0: a share at which it has just left, and its value there.
+
+    Unlike `departure`, this comes before the step. A probe counts if the value falls as a steady
+    power of the share, as rounding and noise do not. With none, both results are `zero`.
+    """
+
+    def probe(last: _Side) -> _Side:
+        share = _SHRINK * last.share
+        value = value_at(share)
+        ratio = value / last.value
+        is_steady = (ratio < 1.5 * _SHRINK) & (abs(ratio - last.ratio) < ratio / 8)
+        is_straight = is_steady & (ratio > _STRAIGHT[0])
+        found = select(is_steady, (share, value), last.found)
+        return _Side(share, value, ratio, ~is_straight & (value != 0), found)
+
+    def goes_on(last: _Side) -> jax.Array:
+        return last.goes_on & (last.share > float(jnp.finfo(zero.dtype).eps))
+
+    first = _Side(zero + 1, zero + jnp.nan, zero + jnp.nan, wanted, (zero, zero))
+    return jax.lax.while_loop(goes_on, probe, vary_like(first, (first, value_at))).found

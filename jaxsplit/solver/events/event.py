@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..._checks import require_signature, whole_number
+from ..._checks import MOST_STEPS, require_signature, whole_number
 from ..._jax.types import Numeric, StateFunction
 from ..._jax.unstable import is_traced
 from ...operators.context import Context
@@ -104,7 +104,8 @@ def bind_events(
             stop_after = trace.function
         else:
             each.append(BoundEvent(None, trace.function, None, 0))
-    return Events(tuple(each), len(events), whole_number("max_events", max_events), stop_after)
+    most = whole_number("max_events", max_events, most=MOST_STEPS)
+    return Events(tuple(each), len(events), most, stop_after)
 
 
 def _bound(event: Event, name: str, context: Context) -> BoundEvent:

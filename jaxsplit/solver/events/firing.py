@@ -4,6 +4,7 @@ Events that coincide may still move apart with a parameter. So in a derivative e
 behind the end of the piece. Its value is 0, but a step of that length has a derivative.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from ..._jax.control import repeat
 from ..._jax.derivatives import frozen, frozen_unless, with_derivative_of
 from ..._jax.transforms import vary_like
 from ..._jax.trees import cast, select
-from ..._jax.types import PyTree
+from ..._jax.types import PyTree, StateFunction
 from ..._status import STOPPED, Status
 from ..loop.state import ZERO, State
 from .lookout import Lookout, Watch
@@ -129,8 +130,8 @@ class Firing:
         """`y` after the action of the event that `acts`, if any does."""
         for k, event in enumerate(self.events.each):
             if event.action is not None:
-                action, *inputs = frozen_unless(acts[k], (event.action, t, y, self.walker.args))
-                y = select(acts[k], cast(action(*inputs), y), y)
+                call = frozen_unless(acts[k], (event.action, t, y, self.walker.args))
+                y = self.walker.only_where(acts[k], functools.partial(_acted_on, *call), y)
         return y
 
     def _moved(self, state: State, t: jax.Array, h: jax.Array, wanted: jax.Array) -> PyTree:
@@ -141,3 +142,7 @@ class Firing:
             return self.walker.step_from(self.walker.place(state), t, h, point)[0]
 
         return with_derivative_of(state.y, self.lookout.way.when(wanted, step, state.y))
+
+
+def _acted_on(action: StateFunction, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+    return cast(action(t, y, args), y)

@@ -78,6 +78,22 @@ def following(jumps: GivenJumps, context: Context) -> GivenJumps:
     return GivenJumps(jumps.parts, size, followed, movers, tuple(findings.held_movers))
 
 
+def warn_of_unlisted_jumps(context: Context, is_adaptive: bool) -> None:
+    """For a solve without `jumps`: warn of an operator that seems to have some."""
+    remedy = "Pass those times as jumps=[...], or jumps=[] if there are none."
+    if labels := context.findings.switching:
+        context.warn(
+            f"{labels[0]} compares or rounds the time. If it jumps there, any method falls to "
+            f"order 1, and a pulse or its derivative can be missed. {remedy} To change the state "
+            "itself at a time, as a dose does, use js.Event."
+        )
+    elif is_adaptive and (labels := context.findings.kinked):
+        context.warn(
+            f"{labels[0]} has kinks in time, as from abs, maximum or interp. Adaptive steps can "
+            f"miss a pulse between two of them. {remedy}"
+        )
+
+
 def warn_if_too_close(jumps: PyTree, args: PyTree, t_span: PyTree, context: Context) -> None:
     """Warn of two jumps that single precision cannot tell apart. Their pulse would be lost."""
     if (dtype := real_dtype(context.y)) == np.float64 or is_traced((args, t_span)):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.derivatives import frozen, frozen_unless, hoisted, with_derivative_of
+from ..._jax.derivatives import frozen, hoisted, with_derivative_of
 from ..._jax.trees import select
-from ..._jax.types import Numeric, PyTree
+from ..._jax.types import PyTree
 from ..._status import Status
 from ..adjoints.passes import ValuePass
 from ..loop.controller import LimitedWalker
@@ -149,11 +149,7 @@ class Lookout:
 
     def seen(self, old: State, new: State) -> PyTree:
         """The state that an event sees at `new`. Within a step, that too has had `after_step`."""
-        if self.walker.plan.after_step is None:
-            return new.y
-        is_within: Numeric = new.steps == old.steps
-        y = self.walker.after_step(self.walker.now(new), frozen_unless(is_within, new.y))
-        return select(is_within, y, new.y)
+        return self.walker.after_step_if(new.steps == old.steps, self.walker.now(new), new.y)
 
     def _values_at_the_end(self, old: State, new: State) -> jax.Array:
         return frozen(self.values(self.walker.now(new), self.seen(old, new)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.control import decided
-from ..._jax.derivatives import frozen, frozen_unless
+from ..._jax.derivatives import frozen, frozen_unless, hoisted
 from ..._jax.trees import is_inexact, nan_like, select
 from ..._jax.types import Numeric, PyTree, StateFunction
 from ..._status import STOPPED, Status
@@ -20,6 +20,7 @@ from ..adjoints.passes import DerivativePass, ValuePass
 from ..loop.controller import Controller, End, Walker
 from ..loop.state import ZERO, DerivativeCalls, Point, Saved, State, StepCall
 from .crossing import crossing
+from .departure import first_side
 
 
 class Watch(NamedTuple):
@@ -31,6 +32,8 @@ class Watch(NamedTuple):
     end: PyTree
     values: tuple[jax.Array, jax.Array]  # Of the condition, at those two places.
     point: Point | None  # At its start. A boolean condition needs none.
+    # If the condition starts at 0, its first value is that after a step of this length instead.
+    lead: jax.Array
 
 
 class Stopping(Controller):
@@ -44,11 +47,26 @@ class Stopping(Controller):
     def start(self) -> State:
         state = self.inner.start()
         place = self.inner.place(state)
-        value = self._value(place, state.y)
-        point = state.point if is_inexact(value) else None
+        value, lead, point = self._value(place, state.y), jnp.zeros_like(self.plan.times.t0), None
+        if is_inexact(value):
+            (value, lead), point = self._first_value(frozen(state), value), state.point
         undefined = (state.status == 0) & jnp.isnan(value)
         state = state._replace(status=jnp.where(undefined, Status.NON_FINITE.value, state.status))
-        return state._replace(watch=Watch(ZERO, ZERO, place, place, (value, value), point))
+        return state._replace(watch=Watch(ZERO, ZERO, place, place, (value, value), point, lead))
+
+    def _first_value(self, state: State, value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The condition's `value` at the start, or if that is 0 just after it, and how long after.
+
+        The first step may be long enough for it to leave its root and come back.
+        """
+        place = self.inner.place(state)
+        length = frozen(self.inner.next_length(state))
+        value_at = frozen(
+            hoisted(lambda x: self._value_after(place, state.point, x * length), length)
+        )
+        wanted = (value == 0) & (state.status == 0) & (length != 0)
+        share, first = first_side(value_at, wanted, jnp.zeros_like(length))
+        return jnp.where(wanted, first, value), share * length
 
     def remaining(self, state: State, j: jax.Array) -> jax.Array:
         return jnp.where(state.status == 0, self.inner.remaining(state, j), 0)
@@ -96,13 +114,14 @@ class Stopping(Controller):
         else:
             status, point = jnp.where(value & (new.steps > old.steps), STOPPED, 0), None
         status = status.astype(np.int32)
-        return Watch(status, old.steps + 1, old.watch.end, end, (before, value), point)
+        lead = jnp.where(old.watch.steps == 0, old.watch.lead, 0)
+        return Watch(status, old.steps + 1, old.watch.end, end, (before, value), point, lead)
 
     def _with_after_step(self, old: State, new: State, end: PyTree) -> PyTree:
         """The state after a piece of a step, with `after_step` applied as at a crossing."""
         t, y = frozen((self.inner.time(end), new.y))
         is_piece = (new.steps == old.steps) & (t != self.inner.time(old.watch.end))
-        return select(is_piece, self.after_step(t, y), y)
+        return self.after_step_if(is_piece, t, y)
 
     def _value(self, place: PyTree, y: PyTree) -> jax.Array:
         condition, *inputs = frozen((self.condition, self.inner.time(place), y, self.args))
@@ -134,20 +153,27 @@ class Stopping(Controller):
         """
         start, point = self.inner.time(watch.start), watch.point
         assert point
-        length = self.inner.time(watch.end) - start
-
-        def reach(share: jax.Array) -> tuple[jax.Array, PyTree, jax.Array]:
-            h = share * length
-            y, status = self.inner.step_from(watch.start, start, h, point)
-            y, status = self.with_sign_kept(self.after_step(start + h, y), status)
-            return start + h, y, self.next_status(ZERO, status, (h, y))
+        length = self.inner.time(watch.end) - start - watch.lead
 
         def value(share: jax.Array) -> jax.Array:
-            t, y, status = reach(share)
-            return jnp.where(status == 0, self._typed(self.condition(t, y, self.args)), jnp.nan)
+            return self._value_after(watch.start, point, watch.lead + share * length)
 
         slack = float(jnp.finfo(start.dtype).eps) * abs(start / length)
-        return reach(crossing(value, select(crossed, watch.values, (1.0, 0.0)), slack))
+        share = crossing(value, select(crossed, watch.values, (1.0, 0.0)), slack)
+        return self._reached(watch.start, point, watch.lead + share * length)
+
+    def _reached(
+        self, place: PyTree, point: Point, h: jax.Array
+    ) -> tuple[jax.Array, PyTree, jax.Array]:
+        """The time, state and status after a step of `h` that leaves the trajectory."""
+        start = self.inner.time(place)
+        y, status = self.inner.step_from(place, start, h, point)
+        y, status = self.inner.with_sign_kept(self.after_step(start + h, y), status)
+        return start + h, y, self.next_status(ZERO, status, (h, y))
+
+    def _value_after(self, place: PyTree, point: Point, h: jax.Array) -> jax.Array:
+        t, y, status = self._reached(place, point, h)
+        return jnp.where(status == 0, self._typed(self.condition(t, y, self.args)), jnp.nan)
 
     def _until(
         self, saved: PyTree, t: jax.Array, state: State, halted: jax.Array, stopped: jax.Array
@@ -167,4 +193,6 @@ class Stopping(Controller):
             rows = jnp.where(last.reshape(shape), final[None], rows)
             return jnp.where(lost.reshape(shape), nan_like(rows), rows)
 
-        return jax.tree.map(column, saved, self.row(t, frozen_unless(stopped, state.y)))
+        return jax.tree.map(
+            column, saved, self.row_if(last.any(), t, frozen_unless(stopped, state.y))
+        )

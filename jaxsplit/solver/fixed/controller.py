@@ -143,6 +143,9 @@ class Fixed(Walker):
     def time(self, place: PyTree) -> jax.Array:
         return self._time(place)
 
+    def next_length(self, state: State) -> jax.Array:
+        return self._length_from(self.place(state))
+
     def scheme_at(self, place: PyTree) -> Scheme:
         """The scheme for a step from `place`."""
         return self.scheme

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._checks import MOST_STEPS
 from ..._jax.control import when
-from ..._jax.derivatives import frozen, frozen_unless
+from ..._jax.derivatives import frozen
 from ..._jax.streams import renewed
 from ..._jax.transforms import any_lane
 from ..._jax.trees import select, take
@@ -20,7 +21,7 @@ from ..loop.state import ZERO, Point, State
 from ..plan import Plan
 from ..schemes.preparing import for_each_size, is_worth_reusing, is_worth_tabulating
 from ..schemes.scheme import Scheme
-from ..times.grid import MOST_STEPS, Grid, Stop
+from ..times.grid import Grid, Stop
 from .controller import Fixed
 
 
@@ -71,9 +72,7 @@ class FixedCut(Fixed):
         prepared = self._with_draws(self._prepared(h, place, is_late, arrives), place)
         scheme = self.scheme_at(place)
         y, status, memory = self.take_step(scheme, self.time(place), h, state.point, prepared)
-        if self.plan.after_step is not None:
-            t = self._time(place.grid + 1)
-            y = select(arrives, self.after_step(t, frozen_unless(arrives, y)), y)
+        y = self.after_step_if(arrives, self._time(place.grid + 1), y)
         y, status = self.with_sign_kept(y, status)
         status = self.next_status(state.status, status, y)
         place = Place(place.grid + arrives.astype(np.int32), place.jumps + meets.astype(np.int32))

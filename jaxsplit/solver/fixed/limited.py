@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.control import when
-from ..._jax.derivatives import frozen, frozen_unless, with_derivative_of
+from ..._jax.derivatives import frozen, with_derivative_of
 from ..._jax.streams import renewed
 from ..._jax.transforms import any_lane
 from ..._jax.trees import select, take
@@ -93,9 +93,7 @@ class FixedLimited(LimitedWalker, Fixed):
         place = state.control.place
         y, status, memory = self._take(piece, place, state.point)
         arrives = piece.end.grid > place.grid
-        if self.plan.after_step is not None:
-            t = self._time(piece.end.grid)
-            y = select(arrives, self.after_step(t, frozen_unless(arrives, y)), y)
+        y = self.after_step_if(arrives, self._time(piece.end.grid), y)
         y, status = self.with_sign_kept(y, status)
         code = self.next_status(ZERO, status, y)
         if self.has_history:

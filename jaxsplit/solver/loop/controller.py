@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -9,14 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.control import repeat
+from ..._jax.control import repeat, when
+from ..._jax.derivatives import frozen, frozen_unless
 from ..._jax.trees import all_finite, cast, nan_like, select
 from ..._jax.types import Numeric, PyTree
 from ..._status import STOPPED, Flowed, Status, StatusCode, status_unless, worst
 from ...numerics.nonnegative import clipped, is_nonnegative
+from ...operators.binding.confined import looks_ahead
 from ..adjoints.passes import ValuePass
+from ..events.impulses import has_an_impulse
 from ..plan import Plan
-from ..schemes.lone_flows import shown_by_flows
+from ..schemes.lone_flows import Shown, shown_by_flows
 from ..schemes.scheme import Scheme, Step, checked_step
 from ..times.span import latest_start
 from .state import ZERO, DerivativeCalls, Point, Saved, State
@@ -46,9 +50,12 @@ class Controller(abc.ABC):
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.args, self.saves = plan, plan.args.value, plan.layout.stops.saves
-        if plan.options.nonnegative:
-            shown = shown_by_flows(plan.scheme, plan.times.t0, plan.y0, self.args)
-            self.transforms = shown.transforms
+
+    @functools.cached_property
+    def shown(self) -> Shown:
+        """What the scheme's parts show about the equation. Only some solves need this trace."""
+        plan = self.plan
+        return shown_by_flows(plan.scheme, plan.times.t0, plan.y0, self.args)
 
     @abc.abstractmethod
     def start(self) -> State: ...
@@ -92,12 +99,26 @@ class Controller(abc.ABC):
         function = self.plan.after_step
         return y if function is None else cast(function(t, y, self.args), y)
 
+    def after_step_if(self, wanted: Numeric, t: jax.Array, y: PyTree) -> PyTree:
+        if self.plan.after_step is None:
+            return y
+        return self.only_where(wanted, lambda: self.after_step(t, frozen_unless(wanted, y)), y)
+
+    def only_where(
+        self, wanted: Numeric, compute: Callable[[], PyTree], otherwise: PyTree
+    ) -> PyTree:
+        """`compute()` in the lanes where it is `wanted`. With none, no callback in it runs."""
+        return when(wanted, compute, otherwise, branch=not self.plan.options.maskable)
+
     def with_sign_kept(self, y: PyTree, status: StatusCode) -> Flowed:
         """The result of a step, failed if it is negative where the solve forbids that."""
         if not self.plan.options.nonnegative:
             return y, status
-        of_sign = status_unless(is_nonnegative(y, self.transforms), Status.NEGATIVE)
+        of_sign = status_unless(self._is_nonnegative(y), Status.NEGATIVE)
         return clipped(y), worst(status, of_sign)
+
+    def _is_nonnegative(self, y: PyTree) -> jax.Array:
+        return is_nonnegative(y, self.shown.transforms, self.shown.mixing.lengths)
 
     def next_status(self, status: Numeric, of_flows: StatusCode, y: PyTree) -> jax.Array:
         """The status of a solve after a step gave `y`. The first failure stands."""
@@ -105,10 +126,16 @@ class Controller(abc.ABC):
         new = new if of_flows is None else jnp.where(of_flows != 0, of_flows, new)
         return jnp.where(status != 0, status, new)
 
-    def row(self, t: jax.Array, y: PyTree) -> PyTree:
-        """The time and the value to save for the state `y`."""
-        value = y if self.plan.save_fn is None else self.plan.save_fn(t, y, self.args)
-        return jax.tree.map(jnp.asarray, (t, value))
+    def row_if(self, wanted: Numeric, t: jax.Array, y: PyTree) -> PyTree:
+        """The time and the value to save for the state `y`, or NaN unless they are `wanted`."""
+
+        @functools.partial(jax.jit, inline=True)  # So `save_fn` is traced once.
+        def row(t: jax.Array, y: PyTree) -> PyTree:
+            value = y if self.plan.save_fn is None else self.plan.save_fn(t, y, self.args)
+            return jax.tree.map(jnp.asarray, (t, value))
+
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(row, t, y))
+        return self.only_where(wanted, lambda: row(t, y), nan_like(zeros))
 
 
 class Walker(Controller):
@@ -132,6 +159,10 @@ class Walker(Controller):
     def time(self, place: PyTree) -> jax.Array: ...
 
     @abc.abstractmethod
+    def next_length(self, state: State) -> jax.Array:
+        """How long the next step of the trajectory is at most."""
+
+    @abc.abstractmethod
     def step_from(self, place: PyTree, t: jax.Array, h: jax.Array, point: Point) -> Flowed:
         """A step that leaves the trajectory, and its status. It has a derivative even if h is 0."""
 
@@ -153,13 +184,20 @@ class Walker(Controller):
         y0, times = self.plan.y0, self.plan.times
         valid = all_finite(y0)
         if self.plan.options.nonnegative:
-            valid &= is_nonnegative(y0, self.transforms)
+            valid &= self._is_nonnegative(y0)
         if self.jumps is not None:
             valid &= self.jumps.valid
         if self.plan.key is not None:
             valid &= times.t1 >= times.t0
         status = jnp.where(valid, times.status, Status.INVALID_INPUT.value)
+        if self.jumps is not None and looks_ahead(self.scheme):
+            loses = has_an_impulse(*frozen((self.scheme, self.jumps, times, y0, self.args)))
+            status = jnp.where((status == 0) & loses, Status.IMPULSE_IN_FLOW.value, status)
         return State(y0, self.first_memory, ZERO, status, control)
+
+    def review(self, state: State) -> StatusCode:
+        """A failure if all steps up to `state` turn out to rest on a false assumption."""
+        return None
 
     def step_start(self, t: jax.Array, h: jax.Array) -> jax.Array:
         """The time `t`, moved back by rounding if the step from it could end beyond the span."""
@@ -195,8 +233,7 @@ class Walker(Controller):
         good = (status == 0) & exists
         if not self.saves:
             return Saved(state, None, good)
-        row = self.row(t, y)
-        return Saved(state, select(good, row, nan_like(row)), good)
+        return Saved(state, self.row_if(good & (j < self.saves), t, y), good)
 
 
 class LimitedWalker(Walker):

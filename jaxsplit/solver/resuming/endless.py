@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._checks import MOST_STEPS
 from ..._jax.derivatives import frozen
 from ..._jax.types import Numeric
 from ..._jax.unstable import is_traced
 from ..call import Call
 from ..plan import Plan
-from ..times.grid import MOST_STEPS, Grid
+from ..times.grid import Grid
 from ..times.span import namespace, real_numbers, span_ends
 from ..times.tolerance import PARTS
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._checks import MOST_STEPS
+from ..._jax.control import when
 from ..._jax.derivatives import frozen, with_derivative_of, with_infinite_derivative
 from ..._jax.transforms import any_lane, vary_like
 from ..._jax.trees import nan_like, select, take
@@ -18,7 +20,7 @@ from ..integration import Integration
 from ..loop.controller import Controller, End
 from ..loop.state import ZERO, Carry, DerivativeCalls, Saved, State
 from ..plan import Plan
-from ..times.grid import MOST_STEPS, Grid
+from ..times.grid import Grid
 from .endless import for_a_leg
 from .position import Position
 
@@ -83,6 +85,8 @@ def take_steps(
     walker = acting.inner
     is_at_the_end = walker.has_reached(now.state, end) & (start.status == 0) & bool(count)
     new = _run(integration, _Leg(acting, end, last), start)
+    # A review costs more than a step, so only steps 1, 2, 4, 8 and so on get one.
+    new = _reviewed(integration, new, (new.steps & (new.steps - 1)) == 0)
     is_done = (new.steps >= last) | walker.has_reached(new, end)
     position, status = _ended(acting, new, walker.now(new), is_done)
     return Arrival(position, None, jnp.where(is_at_the_end, AT_THE_END, status))
@@ -133,7 +137,7 @@ def reach_time(
         new, both = jax.lax.scan(leg, vary_like(start, (start, goal)), frozen(targets))
         anchor = Position.of(take(both, 0), goal)
     else:
-        new = leg(start, goal)[0]
+        new = _reviewed(integration, leg(start, goal)[0], np.True_)
     is_there, t = walker.has_reached(new, goal) & (walker.end_code(new) == 0), walker.now(new)
     t = with_derivative_of(jnp.where(is_there, goal, t), t)
     position, status = _ended(acting, new, t, is_there | ~must_finish)
@@ -153,6 +157,16 @@ def _run(integration: Integration, leg: _Leg, state: State) -> State:
     integration = integration.through(leg)
     carry = Carry(state, ZERO, integration.table.empty())
     return integration.advance(vary_like(carry, (carry, leg.target))).state
+
+
+def _reviewed(integration: Integration, state: State, is_due: Numeric) -> State:
+    """`state`, failed if it `is_due` for a review by its walker, and does not pass."""
+    if jax.eval_shape(integration.review, state) is None:
+        return state
+    wanted = is_due & (state.status == 0)
+    return state._replace(
+        status=when(wanted, lambda: integration.review(state), state.status, True)
+    )
 
 
 def _ended(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from ..._jax.trees import is_array
 from ..._jax.types import Numeric, PyTree
 from ..._jax.unstable import peek
 from ...staging.cache import Scalar, Unkeyed, compiled
+from ...staging.continuity import Switching
+from ..adjoints.switches import warning_of_switches
 from ..integration import keeping_sharding
 from ..loop.loops import BlockLoop, Loop, OpenLoop
 from ..plan import Plan
@@ -44,7 +46,8 @@ class Programs:
             )
             bare = self.plan._replace(layout=layout, args=self.plan.args._replace(data=[]))
             plan = bare._replace(times=self._times)
-            self._known[key] = compiled(_run, function, constants, self._check, plan)
+            program = compiled(_run, function, constants, self._check, plan)
+            self._known[key] = _warning(program, plan.comparing.value) if loop else program
         return self._known[key]
 
     def loop_for(self, steps: int | None) -> Loop:
@@ -55,6 +58,12 @@ class Programs:
         cuts = (plan.jumps.size if plan.jumps else 0) + (plan.events.cuts if plan.events else 0)
         trials = steps if isinstance(plan.times, Grid) else max(most_trials(steps), _TRIALS_A_STEP)
         return BlockLoop(count=max(1, cuts + trials))
+
+
+def _warning(
+    program: Callable[..., PyTree], comparing: Sequence[Switching]
+) -> Callable[..., PyTree]:
+    return lambda *inputs: warning_of_switches(program(*inputs), comparing)
 
 
 def most_steps(grid: Grid, t: Numeric, goal: Numeric, end: Numeric) -> int | None:

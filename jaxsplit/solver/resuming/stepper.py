@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..._checks import whole_number
+from ..._checks import MOST_STEPS, whole_number
 from ..._jax.types import Numeric, PyTree
 from ..._jax.unstable import is_traced, under_transformation
 from ..._status import STOPPED
@@ -21,7 +21,7 @@ from ..loop.loops import Loop
 from ..plan import Plan, Use, make_plan
 from ..solution import SolveError
 from ..solve import checked, with_settled_state
-from ..times.grid import MOST_STEPS, Grid
+from ..times.grid import Grid
 from ..times.span import real_numbers
 from ..times.tolerance import DEFAULT_MAX_STEPS
 from . import archive

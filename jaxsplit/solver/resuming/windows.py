@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.trees import nbytes
+from ..._jax.trees import nan_like, nbytes, select
 from ..._jax.types import PyTree
 from ...staging.cache import compiled
 from ..adjoints.passes import ValuePass
@@ -132,4 +132,10 @@ def _run_window(
     carry = integration.advance(Carry(state, ZERO, integration.table.empty()))
     outcome = dataclasses.replace(integration.finish(carry), ys=None, ts=None)
     code = whole.controller.end_code(carry.state)
-    return carry.state, code, integration.table.rows(carry.saved), outcome
+    saved = integration.table.rows(carry.saved)
+    if (verdict := whole.review(carry.state)) is not None:
+        code, saved = (
+            jnp.where(verdict != 0, verdict, code),
+            select(verdict != 0, nan_like(saved), saved),
+        )
+    return carry.state, code, saved, outcome

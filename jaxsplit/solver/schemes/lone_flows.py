@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 
 from ..._jax.types import PyTree, Shape
+from ...jaxprs.mixing import Mixing, mixing_of
 from ...jaxprs.structure import jaxpr_of, reads_first_input, transform_shapes
 from .scheme import Scheme
 
@@ -12,6 +13,7 @@ from .scheme import Scheme
 class Shown(NamedTuple):
     reads_time: bool
     transforms: list[set[Shape]]  # For each array of the state: the shapes of its FFTs.
+    mixing: Mixing
 
 
 def shown_by_flows(scheme: Scheme, t: jax.Array, y: PyTree, args: PyTree) -> Shown:
@@ -22,4 +24,5 @@ def shown_by_flows(scheme: Scheme, t: jax.Array, y: PyTree, args: PyTree) -> Sho
 
     jaxpr = jaxpr_of(each_alone, t, t, y)
     shapes, count = transform_shapes(jaxpr), len(jax.tree.leaves(y))
-    return Shown(reads_first_input(jaxpr), [set().union(*shapes[k::count]) for k in range(count)])
+    transforms = [set().union(*shapes[k::count]) for k in range(count)]
+    return Shown(reads_first_input(jaxpr), transforms, mixing_of(jaxpr, count))

@@ -39,6 +39,9 @@ class Estimate(NamedTuple):
     # With the parameters of `Scheme.step`: that step, and an error like y.
     step: Callable[..., tuple[Step, PyTree]]
     order: int  # The error is that of a method of this order, which is below the step's own.
+    # If it takes flows of the user's for exact: `(t, h, y, args)` gives for each of those the gap
+    # between one flow and its two halves.
+    defects: Callable[[jax.Array, jax.Array, PyTree, PyTree], list[PyTree]] | None = None
 
 
 class Scheme(eqx.Module):

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import whole_number
+from ..._checks import MOST_STEPS, whole_number
 from ..._jax.types import Numeric
 from ..._jax.unstable import is_traced, peek
 from ..._status import Status
 from .span import Span, constant, namespace, real_numbers, require
-
-MOST_STEPS = 2**31 - 2
 
 
 class Stop(NamedTuple):
@@ -88,9 +86,7 @@ def _checked_steps(steps: Numeric) -> tuple[Numeric, Numeric]:
         raise TypeError(
             f"steps must be one whole number, got {steps!r}. For several, use js.sweep."
         )
-    if whole_number("steps", steps) > MOST_STEPS:
-        raise ValueError(f"steps can be at most {MOST_STEPS}, got {steps}.")
-    return np.int32(steps), True
+    return np.int32(whole_number("steps", steps, most=MOST_STEPS)), True
 
 
 def _steps_of(dt: Numeric, span: Span) -> tuple[Numeric, Numeric, Numeric]:

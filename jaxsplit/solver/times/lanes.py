@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._jax.trees import real_dtype
 from ..._jax.types import Numeric
 from ..._jax.unstable import is_traced
+from ..._warnings import warn
 from ..call import Call
 from .grid import Grid, make_grid
 from .span import Span, checked_span, warn_if_unresolved
@@ -63,6 +66,15 @@ class Timetable(NamedTuple):
         times = self.lanes[0].times
         empty = isinstance(times, Grid) and not is_traced(times.total) and times.total == 0
         return 1 if empty else max(lane.bound or 0 for lane in self.lanes) + 1
+
+    def warn_of_rounding(self) -> None:
+        """Warn of so many fixed steps that their rounding errors may add up to a percent."""
+        steps, dtype = max(lane.steps or 0 for lane in self.lanes), real_dtype(self.call.y0)
+        if (bound := steps * float(np.finfo(dtype).eps)) > 0.01:
+            warn(
+                f"Rounding in {dtype} can add up to {bound:.0e} over these {steps} steps. Use "
+                "double precision (jax_enable_x64), or fewer steps of a method of higher order."
+            )
 
     def with_cuts(self, cuts: int) -> "Timetable":
         """This timetable with room for so many more trials."""

@@ -6,13 +6,12 @@ import jax
 import numpy as np
 from jax.tree_util import KeyPath
 
-from ..._checks import broadcasts
+from ..._checks import MOST_STEPS, broadcasts
 from ..._jax.trees import real_dtype
 from ..._jax.types import Numeric, PyTree, Shaped
 from ..._status import Status
 from ...numerics.sizes import for_each_array
 from ..call import Call
-from .grid import MOST_STEPS
 from .span import Span, namespace, real_numbers, require
 
 DEFAULT_MAX_STEPS = 10**6

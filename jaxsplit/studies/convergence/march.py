@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 _MOST_EVALUATIONS = {"DOP853": 2_000_000, "Radau": 60_000}
 _PATIENCE = 100_000  # The evaluations that a stiff system may cost DOP853.
+_MOST_RESTARTS = 1000  # More switches are chatter, and their steps are short anyway.
+_HOP = 1000  # In roundings of the time.
 _STEPS_PER_CHECK = 100  # Between two checks for stiffness, and two reports of progress.
 _MOST_IMPLICIT_UNKNOWNS = 512  # Radau factorises dense matrices.
 # Radau's tolerances are this much looser: they bound an error of order 3, but it has order 5.
@@ -15,6 +17,7 @@ _RADAU_SLACK = 400
 
 _VectorFunction = Callable[[float, np.ndarray], ArrayLike]  # Of (t, y).
 _HostFunction = Callable[[float, np.ndarray], np.ndarray]
+_Interpolant = Callable[[float], np.ndarray]  # The state at a time within one step.
 
 
 class TooStiffError(RuntimeError):
@@ -38,6 +41,9 @@ class System(NamedTuple):
 
     slope: _VectorFunction
     jacobian: _VectorFunction
+    margins: (
+        _VectorFunction | None
+    )  # Numbers that change sign where the field switches, if it does.
     legs: list[Leg]
     start: np.ndarray
 
@@ -60,6 +66,9 @@ class March:
         self.system, self.end, self.control, self.patient = system, end, control, patient
         self.direction = np.sign(system.legs[-1].end - system.legs[0].start)
         self.solver_name, self.steps, self.remaining_legs = "DOP853", 0, iter(system.legs)
+        self.restarts = 0
+        # The states of the last step, if the solver has since gone back to a switch in it.
+        self.before_the_switch: _Interpolant | None = None
         self._next_leg(system.start)
 
     @np.errstate(invalid="ignore")  # SciPy's error norm can underflow in the tail of a pulse.
@@ -72,14 +81,43 @@ class March:
                 report(self.solver.t)
                 self._switch_to_radau_if_stiff()
             self._step()
-        return self.solver.y if t == self.solver.t else self.solver.dense_output()(t)
+        if t == self.solver.t:
+            return self.solver.y
+        return (self.before_the_switch or self.solver.dense_output())(t)
 
     def _step(self) -> None:
-        solver, self.steps = self.solver, self.steps + 1
+        solver, self.steps, self.before_the_switch = self.solver, self.steps + 1, None
         if solver.nfev > _MOST_EVALUATIONS[self.solver_name]:
             raise TooStiffError(self._failure(f"{self.solver_name} needs too many steps"))
-        if cause := solver.step() if np.isfinite(solver.f).all() else "the field is not finite":
+        if not np.isfinite(solver.f).all():
+            raise RuntimeError(self._failure("the field is not finite"))
+        t, y, slope = solver.t, solver.y, solver.f
+        if not (cause := solver.step()):
+            # All its stages may have missed a pulse between two switches, and then agreed.
+            if self._switches(t, y, solver.t, solver.y):
+                self._restart_at_a_switch(solver.dense_output(), t, solver.t)
+            return
+        # A switch may be too sharp for any step. Then one of Euler's, of some roundings, passes it.
+        hop = self.direction * _HOP * np.spacing(abs(t))
+        if not self._switches(t, y, t + hop, y + hop * slope):
             raise RuntimeError(self._failure(cause))
+        self._restart_at_a_switch(lambda time: y + (time - t) * slope, t, t + hop)
+
+    def _switches(self, t: float, y: np.ndarray, later: float, state: np.ndarray) -> bool:
+        """Whether the field is on another branch at the `later` time and its `state`."""
+        if self.system.margins is None or self.restarts >= _MOST_RESTARTS:
+            return False
+        margins = self._on_leg(self.system.margins)
+        return bool(((margins(t, y) > 0) != (margins(later, state) > 0)).any())
+
+    def _restart_at_a_switch(self, state_at: _Interpolant, start: float, end: float) -> None:
+        """Start the solver again just beyond the first switch after `start`."""
+        before, y = start, state_at(start)
+        while before != (middle := (before + end) / 2) != end:
+            has_switched = self._switches(start, y, middle, state_at(middle))
+            before, end = (before, middle) if has_switched else (middle, end)
+        self.restarts, self.before_the_switch = self.restarts + 1, state_at
+        self._start_solver(end, state_at(end))
 
     def _failure(self, cause: str) -> str:
         return (
@@ -115,7 +153,8 @@ class March:
         """
         solver, h = self.solver, self.solver.step_size
         if (
-            self.solver_name == "Radau"
+            h is None
+            or self.solver_name == "Radau"
             or self.patient
             or 12 * abs(self.end - solver.t) < _PATIENCE * h
         ):

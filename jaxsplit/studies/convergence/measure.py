@@ -105,7 +105,7 @@ def convergence(
     error_of = worst_member(error_of) if ensemble.members else error_of
     reference_error, solver = np.nan, "given"
     if reference is None:
-        finer = partial(refined_reference, program, call, outlined.reads_time, chosen, values)
+        finer = partial(refined_reference, program, call, outlined.may_pulse, chosen, values)
         split = partial(split_reference, problem, keywords, error_of, 0, progress)
         reference, rougher, solver = _reference(call, outlined, ensemble, finer, split, progress)
         reference_error = error_of(rougher, reference)

@@ -13,6 +13,7 @@ from ..._display import bar
 from ..._jax.deadlock import guarded_jit
 from ..._jax.transforms import double_precision
 from ..._jax.trees import (
+    FEW,
     add_scaled,
     cast,
     from_real_parts,
@@ -26,7 +27,11 @@ from ..._jax.trees import (
 )
 from ..._jax.types import PyTree
 from ..._jax.unstable import equations
-from ...jaxprs.structure import reads_first_input
+from ...jaxprs.dataflow import STATE, Marks
+from ...jaxprs.margins import with_margins
+from ...jaxprs.mixing import mixing_of
+from ...jaxprs.structure import is_polynomial, jaxpr_of, reads_first_input
+from ...numerics.sizes import Grids
 from ...operators.binding.binder import Binder
 from ...operators.protocol import Operator
 from ...solver import (
@@ -48,7 +53,7 @@ from .march import Leg, March, StepControl, System
 
 _TOLERANCES = 2.3e-14, 2.3e-13  # SciPy's tightest, and a looser one to estimate the error.
 FEWEST_TIMED_STEPS = 500  # With fewer, a reference may step over a pulse.
-# For each tolerance, the fewest steps over the span if the field reads the time.
+# For each tolerance, the fewest steps over the span if the field may hold a pulse.
 _FEWEST_STEPS = FEWEST_TIMED_STEPS, 311
 
 _Field = Callable[[jax.Array, PyTree], PyTree]  # A right-hand side, as a function of (t, y).
@@ -116,25 +121,40 @@ def _in_double_precision(
         def slope(t: jax.Array, vector: jax.Array) -> jax.Array:
             return ravel_pytree(real_parts(field(operators, t, state(vector))))[0]
 
+        def few_margins(t: jax.Array, args: PyTree, y: PyTree) -> list[jax.Array]:
+            """Some entry of a whole grid would cross its switch in nearly every step."""
+            margins = with_margins(lambda: total_field(operators, t, y, args)).margins
+            return [x for x in margins if x.size <= FEW]
+
+        @jax.jit
+        def margins(t: jax.Array, vector: jax.Array) -> jax.Array:
+            return ravel_pytree(each(lambda _, args, y: few_margins(t, args, y))(state(vector)))[0]
+
         def saved(t: float | jax.Array, vector: jax.Array) -> PyTree:
             return each(lambda _, args, y: save_fn(t, y, args) if save_fn else y)(state(vector))
 
         try:
-            reads_time = reads_first_input(jax.make_jaxpr(slope)(t0, start).jaxpr)
+            jaxpr = jaxpr_of(functools.partial(field, operators), t0, states)
         except NotImplementedError:
             return None
         if single and (_draws_doubles(slope, t0, start) or _draws_doubles(saved, t0, start)):
             return None
+        reads_time, count = reads_first_input(jaxpr), len(jax.tree.leaves(states))
+        may_pulse = reads_time or not is_polynomial(jaxpr, [Marks(), *[Marks({STATE})] * count])
         fields = [functools.partial(field, [operator]) for operator in operators]
         cuts = None
         if jumps:
             cuts = jax.tree.leaves(each(lambda _, args: jumps.values(Opaque.of(args)))())
         segments, legs = _legs(cuts, t0, t1)
-        sizes = _sizes(fields, t0, t1, states, reads_time, segments)
-        system = System(
-            guarded_jit(slope), guarded_jit(jax.jacfwd(slope, 1)), legs, np.asarray(start)
+        sizes = _sizes(
+            fields, t0, t1, states, reads_time, mixing_of(jaxpr, count).lengths, segments
         )
-        span = abs(t1 - t0) if reads_time and t1 != t0 else np.inf
+        switches = (
+            guarded_jit(margins) if may_pulse and jax.eval_shape(margins, t0, start).size else None
+        )
+        functions = guarded_jit(slope), guarded_jit(jax.jacfwd(slope, 1)), switches
+        system = System(*functions, legs, np.asarray(start))
+        span = abs(t1 - t0) if may_pulse and t1 != t0 else np.inf
         passes, solver = _passes(system, times, sizes, span, progress, patient)
 
         def compared(vectors: jax.Array) -> PyTree:
@@ -215,6 +235,7 @@ def _sizes(
     t1: float,
     y0: PyTree,
     reads_time: bool,
+    grids: Grids,
     segments: Segments | None,
 ) -> np.ndarray:
     """For each real number in the state, the size that its component should reach."""
@@ -226,7 +247,7 @@ def _sizes(
 
     flows = [functools.partial(euler, field) for field in fields]
     weight = None if segments is None else lambda s: segments.spread(s)[1]
-    sizes = guarded_jit(lambda y0: survey(flows, y0, reads_time, weight).sizes)(y0)
+    sizes = guarded_jit(lambda y0: survey(flows, y0, reads_time, grids, weight).sizes)(y0)
     pairs = zip(sizes, jax.tree.leaves(y0), strict=True)
     parts = [
         np.broadcast_to(x, y.shape).ravel() for x, y in pairs for _ in range(1 + is_complex(y))

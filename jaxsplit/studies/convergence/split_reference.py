@@ -50,7 +50,7 @@ def split_reference(
         call = sweep_program(problem, method=_METHOD, steps=1, **keywords)[0]
         # What acts between steps errs irregularly, so one agreement may be chance.
         agreements = 2 if call.acts_between_steps else 1
-        fewest = _fewest_steps(call, outline(call).reads_time)
+        fewest = _fewest_steps(call, outline(call).may_pulse)
         for steps in _STEPS:
             start = time.perf_counter()
             solution = on_host(sweep_program(problem, method=_METHOD, steps=steps, **keywords)[1]())
@@ -77,7 +77,7 @@ def split_reference(
 def refined_reference(
     program: Callable[[Integrator, Numeric], Program],
     call: Call,
-    reads_time: bool,
+    may_pulse: bool,
     methods: list[Integrator],
     values: list[Numeric],
 ) -> Reference:
@@ -87,7 +87,7 @@ def refined_reference(
     `program(method, value)` compiles one run.
     """
     best = max(methods, key=lambda method: method.merit)
-    fewest = _fewest_steps(call, reads_time)
+    fewest = _fewest_steps(call, may_pulse)
     length = abs(float(call.t_span[1]) - float(call.t_span[0]))
     if call.control == "steps":
         steps = max(16 * int(max(values)), fewest)
@@ -105,10 +105,10 @@ def refined_reference(
     return Reference(measured(solutions[0]), measured(solutions[1]), f"a finer {best.name}")
 
 
-def _fewest_steps(call: Call, reads_time: bool) -> int:
+def _fewest_steps(call: Call, may_pulse: bool) -> int:
     """The fewest steps that a reference needs so as not to miss a pulse, within `max_steps`."""
     allowed = int(call.max_steps or FEWEST_TIMED_STEPS)
-    return min(FEWEST_TIMED_STEPS, allowed) if reads_time else 1
+    return min(FEWEST_TIMED_STEPS, allowed) if may_pulse else 1
 
 
 def rounding_error(dtype: DTypeLike, size: float) -> float:

@@ -24,7 +24,7 @@ _LOW_ORDER_CAUSES = (
     "boundary (give the values to js.Linear as its source, and wrap the reaction in js.balanced, "
     "which reaches order 3); a stiff term, or steps that are still too long; a jump or kink in "
     "time (pass jumps=), in an operator or in y0; and a sub-solver or js.Exact flow that is not "
-    "accurate enough."
+    "accurate enough. In single precision, rounding may be to blame too."
 )
 
 

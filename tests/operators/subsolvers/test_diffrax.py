@@ -37,7 +37,7 @@ def test_the_tolerance_of_a_sub_solver_follows_a_small_state():
     spin = js.Field(lambda t, y, args: jnp.stack([y[1], -y[0]]), diffrax.Tsit5(), rtol=1e-8)
     y = js.solve([spin], (0, 20), np.array([1e-12, 0]), steps=1).y
     assert y[0] / 1e-12 == pytest.approx(np.cos(20), abs=1e-6)
-    assert js.solve([spin], (0, 20), np.array([1e-305, 0]), steps=1).ok
+    assert js.solve([spin], (0, 20), np.array([1e-305, 0]), steps=1, throw=False).ok
 
 
 @pytest.mark.sampled

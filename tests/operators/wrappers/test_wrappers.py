@@ -75,7 +75,7 @@ def test_multirate_steps_make_a_fast_term_stable():
         return -400 * y
 
     def run(first):
-        return js.solve([first, forcing], (0, 1), 1.0, steps=10).y
+        return js.solve([first, forcing], (0, 1), 1.0, steps=10, throw=False).y
 
     assert abs(run(fast)) > 1e6 and abs(run(js.Split([fast], substeps=20))) < 1e-3
 

@@ -45,7 +45,8 @@ def test_the_free_estimate_takes_no_extra_step():
     operators = [js.Exact(lambda t, h, y, args: y * jnp.exp(-h)), js.Exact(flow)]
     sol = js.solve(operators, (0, 1), 0.5, method="cstrang3", rtol=1e-8)
     jax.effects_barrier()
-    assert len(flows) == 2 * (sol.steps + sol.rejected) + 9  # The survey takes 9.
+    # The survey takes 9, and the test of exactness 6.
+    assert len(flows) == 2 * (sol.steps + sol.rejected) + 9 + 6
     assert gap(sol.y, riccati_solution(1)) < 1e-8
 
 

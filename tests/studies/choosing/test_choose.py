@@ -143,3 +143,30 @@ def test_the_search_finds_the_best_of_the_catalogue_in_few_trials(count, name, o
     ranking = search.ranking
     assert ranking[0].method.sequence == best.sequence and name in ranking[0].method.name
     assert len(ranking) < len(methods)
+
+
+@pytest.mark.sampled
+@pytest.mark.standard_promotion
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        lambda x: 1.0 * ((x > 50) & (x < 51)),
+        lambda x: 1e4 * (abs(x - 50.5) < 5e-5),
+        lambda x: jnp.exp(-(((x - 50.5) / 0.1) ** 2)) / (0.1 * np.sqrt(np.pi)),
+    ],
+    ids=["wide", "narrow", "smooth"],
+)
+def test_the_reference_sees_a_pulse_that_the_state_switches_on(pulse):
+    terms = [lambda t, y, args: jnp.array([1, pulse(y[0])])]
+    problem = js.Problem(terms, (0, 100), np.zeros(2))
+    study = js.convergence(problem, steps=[1], save_at=[50.0, 100.0], timing=False, progress=False)
+    assert np.allclose(study.reference, [[50, 0], [100, 1]], atol=1e-7)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.standard_promotion
+def test_a_choice_does_not_step_over_such_a_pulse():
+    terms = [lambda t, y, args: jnp.array([1, 1.0 * ((y[0] > 50) & (y[0] < 51))])]
+    problem = js.Problem(terms, (0, 100), np.zeros(2))
+    choice = js.choose(problem, 1e-2, methods="strang", progress=False)
+    assert abs(problem.solve(**choice.options).y[1] - 1) <= 1e-2

@@ -217,3 +217,17 @@ def test_labels_keep_off_the_curves_and_ticks_share_one_notation(size):
     assert r"$\mathdefault{5\times10^{-2}}$" in ticks and all("10^{" in x for x in ticks)
     ax.set_ylim(1.1e-3, 9e-2)  # That holds one power of ten.
     assert r"$\mathdefault{5\times10^{-2}}$" in [x.get_text() for x in ax.get_yticklabels(True)]
+
+
+def test_amplified_rounding_is_left_out_of_the_order():
+    with jax.enable_x64(False):
+        steps = [25 * 2**k for k in range(7)]
+        study = js.convergence(js.problems.kepler(), "blanes-moan-4-s6", steps=steps, timing=False)
+    assert study.orders["blanes-moan-4-s6"] == pytest.approx(4, abs=0.2)
+    assert [run.note for run in study.runs[-3:]] == ["rounding"] * 3
+    assert "well below" not in str(study)
+
+
+def test_a_steady_loss_of_order_is_not_taken_for_rounding():
+    h, errors = 2.0 ** -np.arange(6), np.array([256, 16, 1, 0.5, 0.25, 0.125])
+    assert fit_order(h, errors, 1e4, np.full(6, 0.05), 0)[0] == pytest.approx(1)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from ...._jax.trees import all_complex
 from ...._jax.unstable import is_traced
 from ....methods.method import Method
 from ....operators.binding.binder import FlowSizes, bind
@@ -14,7 +15,7 @@ from ....operators.binding.confined import looks_ahead
 from ....operators.bound import Bound, with_substeps
 from ....operators.context import Context
 from ....operators.protocol import Operator, traits_of
-from ....operators.wrappers.balanced import Balance, givers_and_takers
+from ....operators.wrappers.balanced import Balance, givers_and_takers, split_exactly
 from ..scheme import Integrator
 from ..terms import labelled
 from .complex_steps import ToComplex, ToPair, Widening
@@ -85,9 +86,18 @@ def _bind(
     is_lone = len(operators) == 1 and context.label
     each = labelled(operators, context if is_lone else context.replace(order=order))
 
+    with_domains, findings = set[int](), context.findings
+
     def bind_one(k: int, forced: bool) -> Bound:
-        operator, inner = each[k]
-        return _bind_one(operator, method, k, inner, forced)
+        (operator, inner), known = each[k], len(findings.with_domains)
+        bound = _bind_one(operator, method, k, inner, forced)
+        if (
+            widening.is_complex
+            and len(findings.with_domains) > known
+            and not all_complex(context.y)
+        ):
+            with_domains.add(k)
+        return bound
 
     givers, offers = givers_and_takers(list(map(traits_of, operators)), [x.label for _, x in each])
     takers: dict[int, Bound] = {}
@@ -96,8 +106,10 @@ def _bind(
         if not traits_of(takers[k]).part:  # It takes all that is left.
             break
     bound = [takers.get(k) or bind_one(k, forced=k in givers) for k in range(len(operators))]
-    balance = Balance(tuple(givers), tuple(takers)) if givers else None
-    return Splitting(tuple(bound), as_static(method), order, widening, context.tune_for, balance)
+    needs_balance = givers and not split_exactly(bound, context)
+    balance = Balance(tuple(givers), tuple(takers)) if needs_balance else None
+    settings = as_static(method), order, widening, context.tune_for
+    return Splitting(tuple(bound), *settings, balance, tuple(sorted(with_domains)))
 
 
 def _bind_one(operator: Operator, method: Method, k: int, context: Context, forced: bool) -> Bound:

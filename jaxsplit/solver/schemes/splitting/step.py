@@ -23,9 +23,11 @@ from ...._jax.unstable import is_traced
 from ...._status import Flowed, worst
 from ....methods.method import Method
 from ....operators.bound import Bound
+from ....operators.protocol import traits_of
 from ....operators.wrappers.balanced import Balance
 from ..preparing import for_each_size
 from ..scheme import Estimate, JoinedSteps, LoneFlow, Scheme, Step
+from .checks import defects_of, domain_status
 from .complex_steps import Widening
 from .flows import Advances, FlowRow, FlowTable, flow_table, run_flows, run_terms
 from .sums import weighted
@@ -67,6 +69,8 @@ class Splitting(Scheme):
     widening: Widening
     tune_for: str
     balance: Balance | None = None
+    # The places of the operators whose real domain a step has to check. See `checks.py`.
+    with_domains: tuple[int, ...] = ()
     memory_is_history = False
 
     @property
@@ -128,7 +132,9 @@ class Splitting(Scheme):
         # A sub-solver's leading error is real, so the dropped part can stand for exact flows only.
         exact = all(operator.exact for operator in self.operators)
         if model and exact and self.order_on_state != model.order:
-            return Estimate(self._step_and_dropped, model.order)
+            claimed = [x for x in self.operators if traits_of(x).is_users_flow]
+            defects = functools.partial(defects_of, claimed, self.widening) if claimed else None
+            return Estimate(self._step_and_dropped, model.order, defects)
         return None
 
     def joined(self, y: PyTree) -> JoinedSteps | None:
@@ -188,16 +194,19 @@ class Splitting(Scheme):
     def _wide_step(self, methods: list[PyTree], start: _Start) -> Step:
         """The method's flows, with a list as `y`: their sum by the weights of each of `methods`."""
         flows, sequence = self.table(start.h, start.y).flows.at(slice(-1)), self.method.sequence
+        limited = [self.operators[k] for k in self.with_domains]
+        of_domains = domain_status(limited, self.widening, start.t, start.h, start.y, start.args)
         start = start._replace(y=self.widening.widened(start.y))
         if not self.method._is_sum:
             step = self.run(sequence, flows, start)
-            return step._replace(y=[step.y])
+            return Step([step.y], worst(step.status, of_domains), step.memory)
         advances = self._advances(sequence, flows, start)
         sequences = [term.sequence for term in self.method._terms.flows]
         carry = start.y, start.memory
         ends, status = run_terms(advances, sequences, flows, carry, self.tune_for)
         results, memory = [y for y, _ in ends], ends[0][1]
-        return Step([weighted(method.weights, results) for method in methods], status, memory)
+        sums = [weighted(method.weights, results) for method in methods]
+        return Step(sums, worst(status, of_domains), memory)
 
     def _advances(self, used: Sequence[int], flows: FlowRow, start: _Start) -> Advances:
         """For each `used` operator: the function that takes one of its flows, on (y, memory)."""

@@ -1,0 +1,48 @@
+"""The *margin* of a switch or a kink: a number that changes sign where the code changes branch.
+
+For `a < b` and for `maximum(a, b)` that is a - b. Switches inside a loop or a branch are not seen.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._jax.types import Numeric, PyTree
+from .._jax.unstable import Code, JaxprEqn, Operand, called_code, name_of, run_equation, type_of
+from .evaluate import code_of, evaluate
+from .primitives import Is, has
+
+_MARGINS: dict[str, Callable[..., jax.Array]] = {
+    **dict.fromkeys(["lt", "le", "gt", "ge", "max", "min"], jnp.subtract),
+    **dict.fromkeys(["abs", "sign"], jnp.asarray),
+    **dict.fromkeys(["floor", "ceil"], lambda x: jnp.sin(jnp.pi * x)),
+    "round": lambda x: jnp.cos(jnp.pi * x),
+    "rem": lambda a, b: jnp.sin(jnp.pi * a / b),
+    "clamp": lambda low, x, high: jnp.minimum(x - low, high - x),
+}
+
+
+class WithMargins(NamedTuple):
+    results: list[jax.Array]  # The leaves of the function's result.
+    margins: list[jax.Array]  # In the order in which the code meets them.
+
+
+def with_margins(compute: Callable[[], PyTree]) -> WithMargins:
+    """`compute()`, and the margin of each switch and kink of real numbers in it."""
+    margins: list[jax.Array] = []
+
+    def run(code: Code, inputs: Sequence[Numeric]) -> list[jax.Array]:
+        return evaluate(code, inputs, rule)
+
+    def rule(eqn: JaxprEqn, read: Callable[[Operand], Numeric]) -> list[jax.Array]:
+        name, operands = name_of(eqn), list(map(read, eqn.invars))
+        is_open = has(name, Is.CALL) and not has(name, Is.SEALED) and name != "shard_map"
+        if is_open and len((code := called_code(eqn)).jaxpr.invars) == len(operands):
+            return run(code, operands)
+        if name in _MARGINS and type_of(eqn.invars[0]).dtype.kind == "f":
+            margins.append(_MARGINS[name](*operands))
+        return run_equation(eqn, *operands)
+
+    return WithMargins(run(code_of(compute)[0], []), margins)
