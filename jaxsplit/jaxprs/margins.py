@@ -16,7 +16,7 @@ from .primitives import Is, has
 
 _MARGINS: dict[str, Callable[..., jax.Array]] = {
     **dict.fromkeys(["lt", "le", "gt", "ge", "max", "min"], jnp.subtract),
-    **dict.fromkeys(["abs", "sign"], jnp.asarray),
+    **dict.fromkeys(["abs", "sign", "bitcast_convert_type"], jnp.asarray),
     **dict.fromkeys(["floor", "ceil"], lambda x: jnp.sin(jnp.pi * x)),
     "round": lambda x: jnp.cos(jnp.pi * x),
     "rem": lambda a, b: jnp.sin(jnp.pi * a / b),
@@ -29,8 +29,11 @@ class WithMargins(NamedTuple):
     margins: list[jax.Array]  # In the order in which the code meets them.
 
 
-def with_margins(compute: Callable[[], PyTree]) -> WithMargins:
-    """`compute()`, and the margin of each switch and kink of real numbers in it."""
+def with_margins(compute: Callable[[], PyTree], only: Is = Is.UNKNOWN) -> WithMargins:
+    """`compute()`, and the margins of its switches and kinks of real numbers.
+
+    `only` keeps those of the primitives that have this property.
+    """
     margins: list[jax.Array] = []
 
     def run(code: Code, inputs: Sequence[Numeric]) -> list[jax.Array]:
@@ -41,7 +44,9 @@ def with_margins(compute: Callable[[], PyTree]) -> WithMargins:
         is_open = has(name, Is.CALL) and not has(name, Is.SEALED) and name != "shard_map"
         if is_open and len((code := called_code(eqn)).jaxpr.invars) == len(operands):
             return run(code, operands)
-        if name in _MARGINS and type_of(eqn.invars[0]).dtype.kind == "f":
+        if name == "convert_element_type" and type_of(eqn.outvars[0]).dtype.kind in "iu":
+            name = "floor"
+        if name in _MARGINS and has(name, only) and type_of(eqn.invars[0]).dtype.kind == "f":
             margins.append(_MARGINS[name](*operands))
         return run_equation(eqn, *operands)
 

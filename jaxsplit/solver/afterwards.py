@@ -1,6 +1,5 @@
 """Warnings that need the result of a direct call, and that a study would not want."""
 
-import math
 import warnings
 from collections.abc import Callable
 
@@ -38,21 +37,22 @@ def warn_if_unstable(solution: Solution, call: Call, solve: Solver) -> None:
 
     Each test costs more than the one before, and so runs only if that has left a doubt.
     """
-    start, end = _size(call.y0), _size(solution.y)
-    if not end > (_SUSPECT * start if start else _SUSPECT_FROM_ZERO) or not solution.steps:
+    start, end = _sizes(call.y0), _sizes(solution.y)
+    scale = np.where(start > 0, start, start.max() or _SUSPECT_FROM_ZERO / _SUSPECT)
+    if not (has_grown := end > _SUSPECT * scale).any() or not solution.steps:
         return
     bare = call._replace(save_at=None, save_fn=None, max_steps=None, progress=False)
     with warnings.catch_warnings(action="ignore"):  # The call itself has given them.
-        if not (_can_run_again(bare) and _may_be_unstable(solution, bare, solve)):
+        if not (_can_run_again(bare) and _may_be_unstable(solution, bare, solve)[has_grown].any()):
             return
         halved = {"steps": 2 * int(call.steps)} if call.dt is None else {"dt": call.dt / 2}
-        finer = _size(solve(bare._replace(**halved)).y)
-    if not end / _SPOILED < finer < end * _SPOILED:
+        finer = _sizes(solve(bare._replace(**halved)).y)
+    for k in np.flatnonzero(has_grown & ~_are_within(_SPOILED, end, finer))[:1]:
         warn(
-            f"These steps look unstable: the state grows from {start:.3g} to {end:.3g}, but to "
-            f"{finer:.3g} with twice as many. Use more steps or rtol, or an exact or implicit flow "
-            "for a stiff term. A term in js.balanced needs steps as short as an explicit one does. "
-            "throw=False skips this check."
+            f"These steps look unstable: the state grows from {start[k]:.3g} to {end[k]:.3g}, but "
+            f"to {finer[k]:.3g} with twice as many. Use more steps or rtol, or an exact or "
+            "implicit flow for a stiff term. A term in js.balanced needs steps as short as an "
+            "explicit one does. throw=False skips this check."
         )
 
 
@@ -62,21 +62,31 @@ def _can_run_again(call: Call) -> bool:
     return plan.key is None and not any(trace.jaxpr.effects for _, trace in plan.traces.value)
 
 
-def _may_be_unstable(solution: Solution, call: Call, solve: Solver) -> bool:
-    """Whether a step from the final state and its halves differ enough to spoil the whole solve."""
+def _may_be_unstable(solution: Solution, call: Call, solve: Solver) -> np.ndarray:
+    """For each array: whether a step and its halves differ enough to spoil the whole solve.
+
+    They are taken at each end of the span, from the final state, which holds any unstable mode.
+    """
     t0, t1, steps = float(call.t_span[0]), float(solution.t), int(solution.steps)
-    last = call._replace(t_span=(t1 - (t1 - t0) / steps, t1), y0=solution.y, dt=None)
-    last = last._replace(stop_when=None, events=None, max_events=None)
-    whole, halves = (_size(solve(last._replace(steps=count)).y) for count in (1, 2))
-    is_comparable = 0 < whole < math.inf and 0 < halves < math.inf
-    return not is_comparable or steps * abs(math.log(whole / halves)) > math.log(_SPOILED) / 2
+    h = (t1 - t0) / steps
+    call = call._replace(y0=solution.y, dt=None, stop_when=None, events=None, max_events=None)
+
+    def differ_over(span: tuple[float, float]) -> np.ndarray:
+        whole, halves = (_sizes(solve(call._replace(t_span=span, steps=n)).y) for n in (1, 2))
+        return ~_are_within(_SPOILED ** (0.5 / steps), whole, halves)
+
+    return differ_over((t0, t0 + h)) | differ_over((t1 - h, t1))
 
 
-def _size(y: PyTree) -> float:
-    """The largest magnitude in a state. Only that one number leaves a device."""
+def _are_within(factor: float, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return (a / factor <= b) & (b / factor <= a)
+
+
+def _sizes(y: PyTree) -> np.ndarray:
+    """The largest magnitude in each array of a state. Only those numbers leave a device."""
     leaves = jax.tree.leaves(y)
     sizes = [np.abs(x).max(initial=0) if is_on_the_host(x) else _largest(x) for x in leaves]
-    return float(np.max(jax.device_get(sizes)))
+    return np.array(jax.device_get(sizes), float)
 
 
 @jax.jit

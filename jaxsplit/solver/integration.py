@@ -29,7 +29,7 @@ from .events.stopping import Stopping
 from .fixed.controller import Fixed
 from .fixed.cut import FixedCut
 from .fixed.limited import FixedLimited
-from .loop.controller import Controller, LimitedWalker, Walker
+from .loop.controller import Controller, End, LimitedWalker, Walker
 from .loop.loops import Driver, Loop
 from .loop.progress import Progress
 from .loop.state import ZERO, Carry, ControllerCalls, DerivativeCalls, State
@@ -91,16 +91,8 @@ class Integration:
     def finish(self, carry: Carry) -> Solution:
         options, times = self.plan.options, self.plan.times.save_times
         end = self.rewritten(self.controller.end)
-        state, t, rejected, stopped, saved, event_times = end(
-            carry.state, self.table.rows(carry.saved)
-        )
-        if (verdict := self.review(carry.state)) is not None:  # It voids all that the steps gave.
-            is_void = (verdict != 0) & (state.status == 0)
-            state = state._replace(status=jnp.where(is_void, verdict, state.status))
-            saved, event_times = select(
-                is_void, nan_like((saved, event_times)), (saved, event_times)
-            )
-            t, stopped = jnp.where(is_void, self.plan.times.t0, t), stopped & ~is_void
+        outcome = end(carry.state, self.table.rows(carry.saved))
+        state, t, rejected, stopped, saved, event_times = self.reviewed(outcome, carry.state)
         ok, state = state.status == 0, state._replace(y=self.rewritten(self.decode)(state.y))
         if self.progress:
             self.progress.close(jnp.where(ok, 1, self.controller.fraction(state)))
@@ -114,6 +106,15 @@ class Integration:
         ts = ts if times is None else times
         rejected, stopped = jnp.asarray(rejected), jnp.asarray(stopped)
         return Solution(y, t, ys, ts, state.steps, rejected, ok, state.status, stopped, event_times)
+
+    def reviewed(self, end: End, last: State) -> End:
+        """`end`, with all that the steps gave lost if the `last` state does not pass its review."""
+        if (verdict := self.review(last)) is None:
+            return end
+        is_void, results = (verdict != 0) & (end.state.status == 0), (end.saved, end.event_times)
+        state = end.state._replace(status=jnp.where(is_void, verdict, end.state.status))
+        t, stopped = jnp.where(is_void, self.plan.times.t0, end.t), end.stopped & ~is_void
+        return End(state, t, end.rejected, stopped, *select(is_void, nan_like(results), results))
 
     def review(self, state: State) -> StatusCode:
         """`Walker.review`, in the form that suits the devices."""

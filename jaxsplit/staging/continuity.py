@@ -1,11 +1,12 @@
 """Whether a function that compares the state jumps there, or has only a kink.
 
 `where(y > 0, y, 0)` and `where(y > 0, 1, 0)` have the same primitives, so only values can tell.
-The function is tried along a line through the states, on both sides of each switch that it meets.
+The function is tried along two lines through the states, on both sides of each switch there.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 
 from .._jax.devices import fits_one_device
 from .._jax.streams import blank_key, is_key
-from .._jax.trees import is_inexact, nbytes
+from .._jax.trees import FEW, is_inexact, nbytes
 from .._jax.types import Numeric, Shaped
 from .._jax.unstable import Code, Jaxpr, eagerly, is_traced, type_of, without_a_mesh
 from ..jaxprs.dataflow import STATE
@@ -24,8 +25,9 @@ from ..jaxprs.unsharded import run_unsharded
 from .timing import MARK_OF, held_arrays, input_names
 from .traced import Trace
 
-_FAR = np.logspace(-2, 12, 8)
-_HALVINGS = 64
+_OFFSETS = 1, 1e-9  # How far each line passes from 0. The second meets any small ball around it.
+_PLACES = np.array([0.01, 0.5, 1, 2, *np.logspace(1, 34, 12)])  # On a line, in units of its offset.
+_MOST_SWITCHES = 4  # Of one margin, such as that of `floor`.
 _JUMP = 1e-3  # A smaller share of the values near a switch is the seam of a series, or rounding.
 _NEAR = 0.01  # How far "near" is, as a share of the place on the line.
 OnTheLine = Callable[[float], WithMargins]
@@ -50,7 +52,7 @@ class Switching(NamedTuple):
         """Whether it jumps for generic parameters. If it cannot be tried, it may."""
         if "jumps" not in self.facts:
             with eagerly(), without_a_mesh():
-                self.facts["jumps"] = not self._can_be_tried() or _jumps(self._on_the_line())
+                self.facts["jumps"] = not self._can_be_tried() or any(map(_jumps, self._lines()))
         return bool(self.facts["jumps"])
 
     @property
@@ -64,7 +66,7 @@ class Switching(NamedTuple):
         is_safe = not (in_a_shard_map or contains(self.jaxpr, Is.UNMASKABLE))
         return is_safe and fits_one_device(16 * nbytes(self._types))
 
-    def _on_the_line(self) -> OnTheLine:
+    def _lines(self) -> list[OnTheLine]:
         chance, held, count = np.random.default_rng(0), iter(self.held), len(self.jaxpr.constvars)
         points, directions = [], []
         for name, like in zip(self.names, self._types, strict=True):
@@ -74,13 +76,21 @@ class Switching(NamedTuple):
             directions.append(_generic(like, chance) if is_state else None)
 
         @jax.jit
-        def at(points: list[Numeric], directions: list[Numeric], s: jax.Array) -> WithMargins:
+        def at(
+            points: list[Numeric], directions: list[Numeric], offset: float, s: float
+        ) -> WithMargins:
             pairs = zip(points, directions, strict=True)
-            xs = [x if v is None else x + s.astype(v.dtype) * v for x, v in pairs]
+            xs = [
+                x if v is None else (offset * x + offset * s * v).astype(v.dtype) for x, v in pairs
+            ]
             return with_margins(lambda: run_unsharded(Code(self.jaxpr, xs[:count]), *xs[count:]))
 
-        at_s = functools.partial(at, *jax.device_put((points, directions)))
-        return lambda s: jax.device_get(at_s(jnp.asarray(s, float)))
+        on_the_device = jax.device_put((points, directions))
+
+        def on_a_line(offset: float, s: float) -> WithMargins:
+            return jax.device_get(at(*on_the_device, float(offset), float(s)))
+
+        return [functools.partial(on_a_line, offset) for offset in _OFFSETS]
 
 
 def _generic(like: Shaped, chance: np.random.Generator) -> Numeric:
@@ -91,33 +101,34 @@ def _generic(like: Shaped, chance: np.random.Generator) -> Numeric:
 
 @np.errstate(all="ignore")
 def _jumps(at: OnTheLine) -> bool:
-    """Find one switch of each margin in turn. Its place then helps to find those of later ones."""
-    places = [*-_FAR, *_FAR]
-    for k in range(len(at(0.0).margins)):
+    """Find some switches of each margin in turn. Their places help to find those of later ones."""
+    places = [*-_PLACES, *_PLACES]
+    for k, first in enumerate(at(0.0).margins):
 
-        def sides(s: float, k: int = k) -> np.ndarray:
-            return np.sign(at(s).margins[k])
+        def margin(s: float, k: int = k) -> np.ndarray:
+            return at(s).margins[k]
 
-        if bracket := _first_switch(sides, sorted(places)):
+        most = _MOST_SWITCHES if first.size <= FEW else 1  # On a grid, each try is costly.
+        for bracket in itertools.islice(_switches(margin, sorted(places)), most):
             places += bracket
             if _is_a_jump(at, *bracket):
                 return True
     return False
 
 
-def _first_switch(sides: Callable[[float], np.ndarray], places: list[float]) -> list[float]:
-    """Two places, apart by rounding, between which `sides` changes. Empty if there are none."""
-    pairs = sorted(zip(places, places[1:], strict=False), key=lambda pair: abs(sum(pair)))
-    for low, high in pairs:
-        if (flips := (first := sides(low)) * sides(high) < 0).any():
-            for _ in range(_HALVINGS):
-                middle = (low + high) / 2
-                low, high = (
-                    (middle, high) if (sides(middle) == first)[flips].all() else (low, middle)
-                )
-            rounding = 8 * float(np.finfo(first.dtype).eps) * max(abs(low), 1)
-            return [low - rounding, high + rounding]
-    return []
+def _switches(margin: Callable[[float], np.ndarray], places: list[float]) -> Iterator[list[float]]:
+    """Pairs of places, apart by rounding, between which `margin` passes 0, nearest first."""
+    for low, high in sorted(itertools.pairwise(places), key=lambda pair: abs(sum(pair))):
+        first, last = margin(low), margin(high)
+        if not (flips := np.sign(first) * np.sign(last) < 0).any():
+            continue
+        eps, size = float(np.finfo(first.dtype).eps), np.maximum(abs(first), abs(last))
+        while high - low > (rounding := 8 * eps * max(abs(low), 1)):
+            is_before = (np.sign(margin(middle := (low + high) / 2)) == np.sign(first))[flips].all()
+            low, high = (middle, high) if is_before else (low, middle)
+        # Far out, rounding may exceed the period of a margin such as that of `floor`.
+        if (abs(margin(high) - margin(low)) < _JUMP * size)[flips].any():
+            yield [low - rounding, high + rounding]
 
 
 def _is_a_jump(at: OnTheLine, low: float, high: float) -> bool:

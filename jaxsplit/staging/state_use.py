@@ -32,4 +32,5 @@ def state_use(trace: Trace, parameters: tuple[str, ...]) -> StateUse:
 
 def _rule(use: Use) -> Marks:
     marks = union(use.marks)
-    return marks | {_SWITCH} if use.has(Is.SWITCH) and STATE in marks else marks
+    rounds = use.name == "convert_element_type" and use.takes == "f" and use.gives in ("i", "u")
+    return marks | {_SWITCH} if (use.has(Is.SWITCH) or rounds) and STATE in marks else marks

@@ -50,10 +50,12 @@ def test_too_many_steps_for_single_precision():
         ([lambda t, y, args: -1000 * y], 1.0, {"steps": 14}),
         ([lambda t, y, args: -1000 * y], 1e-100, {"dt": 0.07, "save_at": [0.5]}),
         ([lambda t, y, args: 1 - 1000 * y], 0.0, {"steps": 14}),
+        ([lambda t, y, args: -1000 * jnp.exp(-10 * t) * y], 1.0, {"steps": 14}),
+        ([lambda t, y, args: (-30 * y[0], None)], (1.0, 1e5), {"steps": 8}),
         ([js.Diagonal(-1.0), js.balanced(lambda t, y, args: -100 * y)], 1.0, {"steps": 10}),
         ([js.Diagonal(3000j), js.balanced(lambda t, y, args: -100j * y)], 1 + 0j, {"dt": 1e-3}),
     ],
-    ids=["explicit", "small units", "from 0", "balanced", "balanced waves"],
+    ids=["explicit", "small units", "from 0", "early", "small array", "balanced", "balanced waves"],
 )
 def test_unstable_steps(terms, y0, options):
     with pytest.warns(UserWarning, match="unstable"):

@@ -26,7 +26,6 @@ from .stencils import has_stencils
 from .survey import Flows, Survey, short_time, survey, tangent_sizes
 
 _AUDIT_SLACK = 5
-_TOTAL_SLACK = 10  # The errors of all steps together may be so many times the tolerance.
 Values = tuple[PyTree, PyTree, PyTree]  # The error, the start and the end of a step.
 
 
@@ -48,9 +47,8 @@ class Accuracy:
         self.rtol, self.atol = self.times.rtol, self.times.atol
         self.reads_time, self.transforms = shown.reads_time, shown.transforms
         self.grids, self.mixed = shown.mixing.grids, shown.mixing.lengths
-        self.in_doubt = sorted(
-            {n for x in jax.tree.leaves(y0) for n in x.shape} & self.mixed - self.grids
-        )
+        lengths = {n for x in jax.tree.leaves(y0) for n in x.shape}
+        self.in_doubt = sorted((lengths & self.mixed) - self.grids)  # Grids, or lists of species.
         self.max_ds = self.times.timed_max_ds if self.reads_time else self.times.max_ds
 
     def survey(self, scheme: Scheme, y0: PyTree) -> Survey:
@@ -105,20 +103,8 @@ class Accuracy:
         before, after = (sizes_of(y, self.grids, moving) for y in (start, end))
         sizes = larger(scales.sizes, after)
         ratio = jnp.where(audit, ratio / _AUDIT_SLACK, ratio)
-        return (
-            ratio,
-            scales._replace(sizes=sizes, tangent=tangent),
-            self._collapses(sizes, before, after),
-        )
-
-    def adds_up(self, scales: Scales, errors: list[PyTree], steps: jax.Array) -> jax.Array:
-        """Whether one of the `errors`, made in each of so many `steps`, spoils the result."""
-        share = _TOTAL_SLACK / jnp.maximum(steps, 1).astype(self.rtol.dtype)
-        level = jnp.maximum(share * self.rtol, 1000 * float(jnp.finfo(share.dtype).eps))
-        rows = zip(scales.sizes, self.atol or [0] * len(scales.sizes), strict=True)
-        limits = [level * size + share * atol for size, atol in rows]
-        pairs = (pair for x in errors for pair in zip(jax.tree.leaves(x), limits, strict=True))
-        return jnp.stack([(abs(x).astype(level.dtype) > limit).any() for x, limit in pairs]).any()
+        scales = scales._replace(sizes=sizes, tangent=tangent)
+        return ratio, scales, self._collapses(sizes, before, after)
 
     def _ratio(self, scales: Scales, values: Values, atol: Sizes) -> jax.Array:
         ratio = error_ratio(values, self.rtol, atol, self.grids)

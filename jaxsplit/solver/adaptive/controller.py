@@ -2,7 +2,7 @@
 
 One compiled trial serves three ends. Most trials advance the trajectory. Others belong to a detour
 to a save (`detours.py`), or are audits of the fastest time scale (`audits.py`). Each trial is
-chosen, taken, judged (`accuracy.py`), and then accounted for.
+chosen, taken, judged (`accuracy.py`), and then accounted for. Conditions limit it (`foresight.py`).
 """
 
 import copy
@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.control import decided
-from ..._jax.derivatives import frozen, hoisted
+from ..._jax.derivatives import frozen
 from ..._jax.tangents import tangent_value
 from ..._jax.trees import all_finite, select
 from ..._jax.types import Numeric, PyTree
-from ..._status import STOPPED, Flowed, Status, StatusCode, status_unless
+from ..._status import STOPPED, Flowed, Status, StatusCode
 from ..adjoints.passes import ValuePass
 from ..adjoints.tangent import with_forward_rules
 from ..events.segments import Segments
@@ -32,6 +32,7 @@ from .accuracy import Accuracy, Scales, Values
 from .audits import Audits
 from .detours import Detours, SavesAtSteps, detour_has_moved
 from .estimate import Estimator
+from .exactness import status_of_flows
 from .foresight import Foresight, Outlook
 from .reuse import Afresh, Reused
 from .survey import Survey, short_time
@@ -81,9 +82,9 @@ class Adaptive(Walker):
         ds = jnp.where(audits.from_below, 1 / survey.rate, ds)
         ds = jnp.maximum(ds, 4 * self._resolution(zero))
         s, outlook = jnp.where(self.times.length == 0, self.times.reach, zero), None
-        if self.plan.conditions:  # They must be followed from a step that changes the state little.
-            limit = jnp.maximum(jnp.minimum(ds, 0.25 / survey.speed), self._shortest_limit(zero))
-            outlook = self.foresight.first((self.times.t0, self.plan.y0), limit)
+        if self.plan.conditions:
+            start = self.times.t0, self.plan.y0
+            outlook = self.foresight.first(start, ds, survey.speed, self._resolution(zero))
         control = Control(
             pace=Pace(s, ds, zero + step_size.AIM, audits.gap),
             detour=self.detours.first(Point(self.plan.y0, self.first_memory)),
@@ -162,28 +163,9 @@ class Adaptive(Walker):
         return End(state, self.now(state), state.control.rejected, np.False_, saved)
 
     def review(self, state: State) -> StatusCode:
-        """A failure if a flow that the estimate takes for exact is not, at the mean step size.
-
-        It is tried at the start and at the end. A state at rest would hide its error.
-        """
         if not (estimate := self.estimator.estimate) or not estimate.defects:
             return None
-        defects, (state, times, y0) = estimate.defects, frozen((state, self.times, self.plan.y0))
-        s = state.control.pace.s
-        mean = s / jnp.maximum(state.steps, 1).astype(s.dtype)
-
-        def is_inexact_at(at_the_end: jax.Array) -> jax.Array:
-            place, low, high = jnp.where(at_the_end, s - mean / 2, 0), self.zero, s
-            if self.segments:
-                segment = self.segments.after(place)
-                low, high = jnp.maximum(low, segment.start), jnp.minimum(high, segment.end)
-            ds = jnp.minimum(mean, (high - low) / 2)  # So it stays clear of any jump.
-            t = times.t0 + jnp.clip(place, low + ds / 2, high - 1.5 * ds) * times.length
-            errors = defects(t, ds * times.length, select(at_the_end, state.y, y0), self.args)
-            return self.accuracy.adds_up(state.control.scales, errors, state.steps)
-
-        is_inexact = jax.lax.map(frozen(hoisted(is_inexact_at, True)), np.array([False, True]))
-        return status_unless(~is_inexact.any(), Status.FLOW_NOT_EXACT)
+        return status_of_flows(estimate.defects, self.accuracy, self.plan.y0, state)
 
     def end_code(self, state: State) -> jax.Array:
         return jnp.where(state.status != 0, state.status, state.control.failure)
@@ -202,9 +184,8 @@ class Adaptive(Walker):
         return self.time(state.control.pace.s)
 
     def next_length(self, state: State) -> jax.Array:
-        return (
-            jnp.minimum(state.control.pace.ds, self._longest(state, np.False_)) * self.times.length
-        )
+        ds = jnp.minimum(state.control.pace.ds, self._longest(state, np.False_))
+        return ds * self.times.length
 
     def step_from(self, place: jax.Array, t: jax.Array, h: jax.Array, point: Point) -> Flowed:
         estimator = self._estimator(place)
@@ -285,8 +266,7 @@ class Adaptive(Walker):
             prepared=outcome.prepared,
             failure=old.failure,
             lags=old.lags,
-            outlook=old.outlook
-            and select(advanced, self._outlook(old.outlook, outcome), old.outlook),
+            outlook=old.outlook and self._outlook(old.outlook, outcome),
         )
         y, memory = select(advanced, outcome.point, state.point)
         steps = state.steps + advanced.astype(np.int32)
@@ -295,13 +275,9 @@ class Adaptive(Walker):
 
     def _outlook(self, old: Outlook, outcome: Outcome) -> Outlook:
         trial = outcome.trial
-        start = self.time(trial.pace.s), trial.point.y
-        new = self.foresight.after(old, start, (self.time(trial.end), outcome.point.y), trial.ds)
-        return new._replace(limit=jnp.maximum(new.limit, self._shortest_limit(trial.end)))
-
-    def _shortest_limit(self, s: jax.Array) -> jax.Array:
-        """No condition holds a step from s below this length, so that one which leaps is passed."""
-        return 16 * self._resolution(s)
+        moments = (self.time(trial.pace.s), trial.point.y), (self.time(trial.end), outcome.point.y)
+        new = self.foresight.after(old, *moments, trial.ds, self._resolution(trial.end))
+        return select(outcome.accepted & trial.onward, new, old)
 
     def _next_pace(self, trial: TrialStep, ratio: jax.Array) -> Pace:
         pace, passed = trial.pace, ratio <= 1

@@ -1,6 +1,6 @@
 """Tell a small grid from a list of species, if a trace shows only a matrix or some indices.
 
-On a grid an entry acts on both of its neighbours. Species seldom come in such an order.
+On a grid an entry acts on a neighbour. Species seldom come in such an order.
 """
 
 from collections.abc import Collection
@@ -15,7 +15,7 @@ from .survey import Flows
 
 
 def has_stencils(flows: Flows, y0: PyTree, size: jax.Array, lengths: Collection[int]) -> jax.Array:
-    """Whether, for each of these `lengths`, the middle of such an axis acts on both neighbours.
+    """Whether, for each of these `lengths`, the middle of such an axis acts on a neighbour.
 
     The flows are tried near `y0`, whose largest component has this `size`.
     """
@@ -37,7 +37,7 @@ def has_stencils(flows: Flows, y0: PyTree, size: jax.Array, lengths: Collection[
     for number, (k, axis) in enumerate(axes):
         responds = jnp.stack([of_flow[k][number] != of_flow[k][-1] for of_flow in seen]).any(0)
         left, right = ((responds & _lies_off_the_middle(responds, axis, n)).any() for n in (-1, 1))
-        acts[leaves[k].shape[axis]] |= left & right
+        acts[leaves[k].shape[axis]] |= left | right
     return jnp.stack(list(acts.values())).all()
 
 

@@ -16,7 +16,16 @@ from ..._jax.tangents import tangent_value
 from ..._jax.transforms import vary_like
 from ..._jax.trees import cast, real_dtype, scale, select
 from ..._jax.types import Numeric, PyTree
-from ...numerics.sizes import Grids, Sizes, completed, larger, largest, scattered, sizes_of
+from ...numerics.sizes import (
+    Grids,
+    Sizes,
+    completed,
+    larger,
+    largest,
+    rounding_of,
+    scattered,
+    sizes_of,
+)
 
 Arrays = list[jax.Array]  # One for each leaf of the state.
 Flows = Sequence[Callable[[jax.Array, PyTree], PyTree]]  # From a time, over `short_time`.
@@ -74,13 +83,24 @@ def survey(flows: Flows, y0: PyTree, reads_time: bool, grids: Grids, weight: Wei
     rate, sizes, top = _expected(observed, jax.tree.leaves(y0), grids)
     top, tiny = jnp.minimum(top, 1), float(jnp.finfo(rate.dtype).tiny) ** 0.5
     # Far below what moves, the expected size of a component that starts at 0 may be rounding.
-    floors = [
-        jnp.where(x > 0, tiny * top, 1e-10 * top)
-        for x in _initial_sizes(observed, jax.tree.leaves(y0), grids)
-    ]
-    sizes = larger(completed(sizes), floors)
+    initial = _initial_sizes(observed, jax.tree.leaves(y0), grids)
+    floors = [jnp.where(x > 0, tiny * top, 1e-10 * top) for x in initial]
+    sizes = larger(completed(_without_residues(sizes, initial)), floors)
     change = largest([a / b for a, b in zip(observed.moved, sizes, strict=True)])
     return Survey(rate, _power_of_two(change / short_time(rate.dtype)), sizes)
+
+
+def _without_residues(sizes: Sizes, initial: Sizes) -> Sizes:
+    """`sizes`, with the largest along a long axis for each entry that is mere rounding of that.
+
+    Such an entry is a node or a far tail of some function, and has no digits to keep.
+    """
+
+    def leaf(size: jax.Array, first: jax.Array, top: jax.Array, top_first: jax.Array) -> jax.Array:
+        is_residue = jnp.where(first > 0, first < rounding_of(top_first), size < rounding_of(top))
+        return jnp.where(is_residue, top, size)
+
+    return list(map(leaf, sizes, initial, sizes_of(sizes), sizes_of(initial)))
 
 
 def _initial_sizes(observed: _Observed, y0: Arrays, grids: Grids) -> Sizes:

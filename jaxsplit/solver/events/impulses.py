@@ -3,6 +3,8 @@
 Flows stop just short of each jump, and start again just beyond it. So they would lose that change.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from ..._jax.trees import scale
 from ..._jax.types import PyTree
 from ...numerics.sizes import largest, scattered, sizes_of
-from ..schemes.scheme import Scheme
+from ..schemes.scheme import LoneFlow, Scheme
 from ..times.grid import Grid
 from ..times.tolerance import Tolerance
 from .jumps import MARGIN, Jumps
@@ -18,6 +20,7 @@ from .jumps import MARGIN, Jumps
 # Three flows, of 3 margins each, start so many margins from a jump: before, across and beyond it.
 _STARTS, _LENGTH = (-5, -2, 1), 3
 _SUDDEN = 100  # An impulse changes an entry by so many times as much as the flows beside it do.
+_ROUNDINGS = 64
 
 
 def has_an_impulse(
@@ -28,18 +31,35 @@ def has_an_impulse(
     counts = jumps.inside | (abs(jumps.times - times.t0) <= jumps.margins)
     margin = jnp.where(counts, jumps.margins, 0).max() + MARGIN * eps * abs(times.length)
     margin = margin * jnp.sign(times.length)
-    size = largest(sizes_of(y0))
-    size = jnp.where(size > 0, size, 1)
-    # An impulse such as a doubling would not show on an entry that is 0.
-    y = jax.tree.map(lambda x: x + scale(size / 100, scattered(x, jnp.ones_like(size)) ** 2), y0)
-    flows = scheme.lone_flows(_LENGTH * margin, y, args)
+    short, long = (
+        scheme.flows_that_look_ahead(h, y0, args) for h in (_LENGTH * margin, times.length)
+    )
 
-    def changes_from(t: jax.Array) -> list[PyTree]:
-        return [jax.tree.map(lambda a, b: abs(a - b), flow(t, y), y) for flow in flows]
+    def changes(flows: list[LoneFlow], y: PyTree, t: jax.Array) -> list[jax.Array]:
+        each = [jax.tree.map(lambda a, b: abs(a - b), flow(t, y), y) for flow in flows]
+        return jax.tree.leaves(each)
 
-    def is_sudden_at(jump: jax.Array) -> jax.Array:
-        changes = jax.lax.map(changes_from, jump + np.array(_STARTS, jump.dtype) * margin)
-        excess = [x[1] - _SUDDEN * (x[0] + x[2]) for x in jax.tree.leaves(changes)]
-        return largest([x.astype(size.dtype) for x in excess]) > eps ** (2 / 3) * size
+    def shows_on(y: PyTree) -> jax.Array:
+        # A formula rounds by the size of the entry, or of all that it adds to it over the span.
+        pairs = zip(jax.tree.leaves([y] * len(long)), changes(long, y, times.t0), strict=True)
+        floors = [_ROUNDINGS * eps * (abs(x) + jnp.where(jnp.isfinite(a), a, 0)) for x, a in pairs]
 
-    return (counts & jax.lax.map(is_sudden_at, jnp.where(counts, jumps.times, times.t0))).any()
+        def is_sudden_at(jump: jax.Array) -> jax.Array:
+            starts = jump + np.array(_STARTS, jump.dtype) * margin
+            rows = zip(
+                jax.lax.map(functools.partial(changes, short, y), starts), floors, strict=True
+            )
+            return jnp.stack(
+                [(x[1] > _SUDDEN * (x[0] + x[2]) + low).any() for x, low in rows]
+            ).any()
+
+        return (counts & jax.lax.map(is_sudden_at, jnp.where(counts, jumps.times, times.t0))).any()
+
+    return jax.lax.map(shows_on, _with_a_neighbour(y0)).any()
+
+
+def _with_a_neighbour(y: PyTree) -> PyTree:
+    """`y` stacked with a state near it, since an impulse such as a doubling does not show on 0."""
+    size = largest(sizes_of(y))
+    nudge, seed = jnp.where(size > 0, size, 1) / 100, jnp.ones_like(size)
+    return jax.tree.map(lambda x: jnp.stack([x, x + scale(nudge, scattered(x, seed) ** 2)]), y)

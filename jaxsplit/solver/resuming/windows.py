@@ -134,8 +134,6 @@ def _run_window(
     code = whole.controller.end_code(carry.state)
     saved = integration.table.rows(carry.saved)
     if (verdict := whole.review(carry.state)) is not None:
-        code, saved = (
-            jnp.where(verdict != 0, verdict, code),
-            select(verdict != 0, nan_like(saved), saved),
-        )
+        code = jnp.where(verdict != 0, verdict, code)
+        saved = select(verdict != 0, nan_like(saved), saved)
     return carry.state, code, saved, outcome

@@ -23,6 +23,8 @@ from ...operators.linear.generator import Basis
 from ...operators.protocol import Operator
 
 LoneFlow = Callable[[jax.Array, PyTree], PyTree]  # From a time and a state to the next state.
+# From (t, h, y, args) to the gap between one flow and its two halves, for each of some operators.
+Defects = Callable[[jax.Array, jax.Array, PyTree, PyTree], list[PyTree]]
 
 
 class Step(NamedTuple):
@@ -39,9 +41,7 @@ class Estimate(NamedTuple):
     # With the parameters of `Scheme.step`: that step, and an error like y.
     step: Callable[..., tuple[Step, PyTree]]
     order: int  # The error is that of a method of this order, which is below the step's own.
-    # If it takes flows of the user's for exact: `(t, h, y, args)` gives for each of those the gap
-    # between one flow and its two halves.
-    defects: Callable[[jax.Array, jax.Array, PyTree, PyTree], list[PyTree]] | None = None
+    defects: Defects | None = None  # Of the user's flows, if it takes some for exact.
 
 
 class Scheme(eqx.Module):
@@ -128,6 +128,10 @@ class Scheme(eqx.Module):
             return checked_step(self, self.step(t, h, y, args, prepared, memory), y, memory).y
 
         return [whole]
+
+    def flows_that_look_ahead(self, h: jax.Array, y: PyTree, args: PyTree) -> list[LoneFlow]:
+        """Those of the `lone_flows` that hold a flow of the user's which tests t + h."""
+        return self.lone_flows(h, y, args)
 
     def with_frozen_coefficients(self) -> Self:
         """This scheme, with no derivative by any traced coefficients of the method."""

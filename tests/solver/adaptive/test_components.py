@@ -23,9 +23,9 @@ def rates(count):
         (17, lambda y: rates(17) * y),
         (500, lambda y: (-0.1 * y).at[0].set(10 * y[0])),
         (20, lambda y: jnp.stack([rate * y[k] for k, rate in enumerate(rates(20))])),
-        (40, lambda y: (np.diag(rates(40)) + np.eye(40, k=-1)) @ y),
+        (40, lambda y: (np.diag(rates(40)) + np.eye(40, k=-3)) @ y),
     ],
-    ids=["product", "one set apart", "by index", "chain"],
+    ids=["product", "one set apart", "by index", "matrix"],
 )
 def test_a_small_entry_among_many_gets_its_digits(count, field):
     y0 = np.append(1e-12, np.ones(count - 1))
@@ -35,14 +35,24 @@ def test_a_small_entry_among_many_gets_its_digits(count, field):
 
 @pytest.mark.exhaustive
 def test_a_stencil_as_a_matrix_takes_the_steps_of_a_grid():
-    x, matrix = np.linspace(-1, 1, 32), np.eye(32, k=1) + np.eye(32, k=-1) - 2 * np.eye(32)
+    x, matrix = np.linspace(-1, 1, 32), np.eye(32, k=-1) - np.eye(32)
 
     def steps(diffusion):
         terms = [lambda t, y, args: diffusion(y), lambda t, y, args: y * (1 - y)]
         return js.solve(terms, (0, 1), np.exp(-100 * x**2), rtol=1e-6).steps.item()
 
-    by_slices = steps(lambda y: jnp.diff(jnp.pad(y, 1), 2))
+    by_slices = steps(lambda y: -jnp.diff(jnp.pad(y, (1, 0))))
     assert steps(lambda y: matrix @ y) == pytest.approx(by_slices, rel=0.1)
+
+
+@pytest.mark.exhaustive
+def test_entries_that_are_mere_rounding_cost_no_steps():
+    x, k = 2 * np.pi * np.arange(64) / 64, np.fft.fftfreq(64, 1 / 64)
+    modes = np.fft.fft(np.cos(x))
+    spin = js.solve([lambda t, y, args: -1j * abs(k) * y], (0, 1), modes, rtol=1e-5)
+    waves = js.solve([lambda t, y, args: jnp.sin(x + t) + jnp.sin(x - t)], (0, 1), 0 * x, rtol=1e-5)
+    assert np.allclose(spin.y, np.exp(-1j) * modes, atol=1e-3) and spin.steps < 100
+    assert np.allclose(waves.y, 2 * np.sin(x) * np.sin(1), atol=1e-5) and waves.steps < 120
 
 
 @pytest.mark.parametrize(

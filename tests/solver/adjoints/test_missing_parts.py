@@ -18,6 +18,9 @@ JUMPING = {
     "friction": lambda y, a: -a * jnp.sign(y),
     "window": lambda y, a: 1.0 * (abs(y - 50) < a / 100),
     "two entries": lambda y, a: y * jnp.where(y[0] < y[1], a, 2),
+    "ball": lambda y, a: y * jnp.where(y @ y < a / 100, 1, 3),
+    "far": lambda y, a: jnp.where(y < 1e13 * a, 1.0, 3.0),
+    "integer": lambda y, a: 1.0 + 2 * jnp.clip((y / a).astype(int), 0, 1),
     "floor": lambda y, a: jnp.floor(a * y),
 }
 CONTINUOUS = {

@@ -89,9 +89,26 @@ def test_rounding_is_not_taken_for_a_hop(dtype):
     assert np.allclose(jax.vmap(landing)(*np.array([q, p, dt], dtype)), expected, rtol=0.02)
 
 
+@ONCE
+@pytest.mark.exhaustive
+def test_a_guard_that_is_far_from_firing_costs_few_steps():
+    def drifts(t, y, args):
+        return abs(abs(y) - 1) > 1e-3
+
+    assert (
+        js.solve([SPIN], (0, 100), 1 + 0j, args={"rate": 1.0}, rtol=1e-6, stop_when=drifts).steps
+        < 20
+    )
+
+
+@ONCE
 @pytest.mark.sampled
 @pytest.mark.parametrize("control", [{"steps": 20}, {"rtol": 1e-6}], ids=["steps", "rtol"])
-@pytest.mark.parametrize("dose", [lambda y: y + 10, lambda y: 2 * y], ids=["adds", "doubles"])
+@pytest.mark.parametrize(
+    "dose",
+    [lambda y: y + 10, lambda y: y + 1e-30, lambda y: 2 * y],
+    ids=["adds", "tiny", "doubles"],
+)
 def test_a_dose_in_a_flow_is_not_lost_at_a_jump(control, dose):
     flow = js.Exact(lambda t, h, y, args: jnp.where((t <= 0.75) & (t + h > 0.75), dose(y), y))
     with pytest.raises(js.SolveError, match=r"js\.Event") as failure:
@@ -106,6 +123,17 @@ def test_a_steep_flow_that_switches_is_no_impulse():
 
     y = js.solve([js.Exact(flow)], (0, 2), 0.0, steps=4, jumps=[0.75]).y
     assert y == pytest.approx(1.25e9)
+
+
+@ONCE
+@pytest.mark.exhaustive
+def test_the_rounding_of_a_running_total_is_no_impulse():
+    def total(t):
+        return -jnp.expm1(-jnp.maximum(t, 0))
+
+    flow = js.Exact(lambda t, h, y, args: y + (total(t + h) - total(t)))
+    y = js.solve([flow], (0, 12), 0.0, steps=4, jumps=np.linspace(5, 11, 500)).y
+    assert y == pytest.approx(total(12.0))
 
 
 @ONCE

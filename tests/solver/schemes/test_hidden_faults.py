@@ -132,3 +132,36 @@ def test_a_stepper_and_a_record_find_it_too(tmp_path):
 def test_as_a_flow_of_its_order_it_is_right():
     terms = [js.Flow(trapezoid, 2), js.Diagonal(4.0)]
     assert js.solve(terms, (0, 1), 1.0, **ADAPTIVE).y == pytest.approx(np.exp(-1), rel=1e-7)
+
+
+@ONCE
+@pytest.mark.exhaustive
+def test_a_formula_that_ends_just_beyond_the_span_is_exact():
+    terms = [js.Exact(lambda t, h, y, args: (jnp.sqrt(y) - h / 2) ** 2), js.Diagonal(-0.1)]
+    y = js.solve(terms, (0, 1.9), 1.0, method="cstrang3", rtol=1e-6).y
+    assert y == pytest.approx((11 * np.exp(-0.095) - 10) ** 2, rel=1e-6)
+
+
+@ONCE
+@pytest.mark.exhaustive
+def test_the_rounding_of_late_times_is_no_defect():
+    terms = [js.Exact(lambda t, h, y, args: y + jnp.sin(t + h) - jnp.sin(t)), js.Diagonal(-1.0)]
+    y = js.solve(terms, (1e6, 1e6 + 5), 0.0, method="cstrang3", rtol=1e-10).y
+    steady = (np.cos([1e6, 1e6 + 5]) + np.sin([1e6, 1e6 + 5])) / 2
+    assert y == pytest.approx(steady[1] - steady[0] * np.exp(-5), abs=1e-7)
+
+
+@ONCE
+@pytest.mark.exhaustive
+def test_a_decay_may_end_below_0_by_less_than_its_tolerance():
+    terms = [lambda t, y, args: -y, lambda t, y, args: -(y**1.5)]
+    sol = js.solve(terms, (0, 100), 1.0, method="cstrang3", rtol=1e-6, max_steps=200)
+    assert abs(sol.y) < 1e-9
+
+
+@ONCE
+@pytest.mark.exhaustive
+def test_a_large_entry_does_not_hide_that_a_small_one_is_outside():
+    terms = [lambda t, y, args: -jnp.stack([jnp.sqrt(y[0]), y[1]]), STILL]
+    sol = js.solve(terms, (0, 4), np.array([1, 1e4]), method="cstrang3", steps=50, throw=False)
+    assert sol.status == js.Status.OUTSIDE_DOMAIN

@@ -20,15 +20,17 @@ from ...._jax.trees import (
 )
 from ...._jax.types import Numeric, PyTree
 from ...._jax.unstable import is_traced
-from ...._status import Flowed, worst
+from ...._status import Flowed, StatusCode, worst
 from ....methods.method import Method
+from ....operators.binding.confined import looks_ahead
 from ....operators.bound import Bound
 from ....operators.protocol import traits_of
 from ....operators.wrappers.balanced import Balance
 from ..preparing import for_each_size
 from ..scheme import Estimate, JoinedSteps, LoneFlow, Scheme, Step
-from .checks import defects_of, domain_status
 from .complex_steps import Widening
+from .defects import defects_of
+from .domains import DomainCheck, first_tally
 from .flows import Advances, FlowRow, FlowTable, flow_table, run_flows, run_terms
 from .sums import weighted
 
@@ -61,7 +63,10 @@ class _Start(NamedTuple):
 
 
 class Splitting(Scheme):
-    """A splitting method with its bound operators. Its memory is None, or each one's in a tuple."""
+    """A splitting method with its bound operators.
+
+    Its memory is None, or a tuple with each operator's, and last the `Tally` of any domains.
+    """
 
     operators: tuple[Bound, ...]
     static: StaticMethod | Method
@@ -69,7 +74,7 @@ class Splitting(Scheme):
     widening: Widening
     tune_for: str
     balance: Balance | None = None
-    # The places of the operators whose real domain a step has to check. See `checks.py`.
+    # The places of the operators whose real domain a step has to check. See `domains.py`.
     with_domains: tuple[int, ...] = ()
     memory_is_history = False
 
@@ -114,6 +119,7 @@ class Splitting(Scheme):
     def first_memory(self, y: PyTree, args: PyTree) -> PyTree:
         wide = self.widening.widened(y)
         memories = tuple(operator.first_memory(wide) for operator in self.operators)
+        memories += (first_tally(y),) if self.with_domains else ()
         return memories if jax.tree.leaves(memories) else None
 
     def step(
@@ -146,6 +152,14 @@ class Splitting(Scheme):
         return _JoinedFlows(self) if joins else None
 
     def lone_flows(self, h: jax.Array, y: PyTree, args: PyTree) -> list[LoneFlow]:
+        return self._alone(self.operators, h, y, args)
+
+    def flows_that_look_ahead(self, h: jax.Array, y: PyTree, args: PyTree) -> list[LoneFlow]:
+        return self._alone(list(filter(looks_ahead, self.operators)), h, y, args)
+
+    def _alone(
+        self, operators: Sequence[Bound], h: jax.Array, y: PyTree, args: PyTree
+    ) -> list[LoneFlow]:
         widening = self.widening
         h = complexify(h) if widening.is_complex else h
 
@@ -155,7 +169,7 @@ class Splitting(Scheme):
 
         return [
             functools.partial(flow, operator, operator.prepare(h, widening.widened(y), args))
-            for operator in self.operators
+            for operator in operators
         ]
 
     def with_frozen_coefficients(self) -> Self:
@@ -194,8 +208,7 @@ class Splitting(Scheme):
     def _wide_step(self, methods: list[PyTree], start: _Start) -> Step:
         """The method's flows, with a list as `y`: their sum by the weights of each of `methods`."""
         flows, sequence = self.table(start.h, start.y).flows.at(slice(-1)), self.method.sequence
-        limited = [self.operators[k] for k in self.with_domains]
-        of_domains = domain_status(limited, self.widening, start.t, start.h, start.y, start.args)
+        start, of_domains = self._with_domains_checked(start)
         start = start._replace(y=self.widening.widened(start.y))
         if not self.method._is_sum:
             step = self.run(sequence, flows, start)
@@ -207,6 +220,14 @@ class Splitting(Scheme):
         results, memory = [y for y, _ in ends], ends[0][1]
         sums = [weighted(method.weights, results) for method in methods]
         return Step(sums, worst(status, of_domains), memory)
+
+    def _with_domains_checked(self, start: _Start) -> tuple[_Start, StatusCode]:
+        if not self.with_domains:
+            return start, None
+        check = DomainCheck([self.operators[k] for k in self.with_domains], self.widening)
+        tally = start.memory[-1] if start.memory else first_tally(start.y)
+        tally, status = check.before_a_step(tally, start.t, start.h, start.y, start.args)
+        return start._replace(memory=start.memory and (*start.memory[:-1], tally)), status
 
     def _advances(self, used: Sequence[int], flows: FlowRow, start: _Start) -> Advances:
         """For each `used` operator: the function that takes one of its flows, on (y, memory)."""
