@@ -258,7 +258,7 @@ def test_jumps_add_no_wait_to_an_adaptive_trial():
 def test_a_condition_waits_once_in_16_steps_and_in_each_try_for_the_crossing():
     found = program(FISHER, steps=128, stop_when=lambda t, u, args: u.mean() - 0.7)
     *others, block = sorted(found.open_loops())
-    assert [x.waits for x in (block, *others)] == [1, 1, 1]
+    assert [x.waits for x in (block, *others)] == [1, 1, 1, 1]  # One is for a start at 0.
     assert block.launches > 8 * others[0].launches
 
 

@@ -29,7 +29,7 @@ def against_a_plain_loop(
 ) -> Iterator[Row]:
     """The loop multiplies by the rounded exponential. The exact result is in double precision."""
     u0, factor = np.exp(np.cos(X)).astype(np.complex64), np.exp(rate / STEPS).astype(np.complex64)
-    exact = flow(jnp.exp(rate), jnp.asarray(u0, complex))
+    exact = flow(jnp.exp(rate + 0j), jnp.asarray(u0, complex))
 
     def plain(u: jax.Array) -> jax.Array:
         return jax.lax.fori_loop(0, STEPS, lambda _, u: flow(jnp.asarray(factor), u), u)
@@ -42,6 +42,6 @@ def against_a_plain_loop(
 
 
 def run(output: pathlib.Path) -> Iterator[Row]:
-    potential, dispersion = -1j * (1 + np.cos(X)), -0.5j * K**2
-    yield from against_a_plain_loop("Diagonal", js.Diagonal(potential), potential, on_the_grid)
+    decay, dispersion = -1 - np.cos(X) / 2, -0.5j * K**2
+    yield from against_a_plain_loop("Diagonal", js.Diagonal(decay), decay, on_the_grid)
     yield from against_a_plain_loop("Fourier", js.Fourier(dispersion), dispersion, on_the_modes)

@@ -25,8 +25,10 @@ from ..jaxprs.unsharded import run_unsharded
 from .timing import MARK_OF, held_arrays, input_names
 from .traced import Trace
 
-_OFFSETS = 1, 1e-9  # How far each line passes from 0. The second meets any small ball around it.
-_PLACES = np.array([0.01, 0.5, 1, 2, *np.logspace(1, 34, 12)])  # On a line, in units of its offset.
+_PLACES = np.array([0.01, 0.5, 1, 2, *np.logspace(1, 34, 12)])
+# For each line: how far it passes from 0, and the places on it in that unit. The second is a ray
+# that leaves any small ball around 0.
+_LINES = {1.0: [*-_PLACES, *_PLACES], 1e-9: [*_PLACES[_PLACES > 2]]}
 _MOST_SWITCHES = 4  # Of one margin, such as that of `floor`.
 _JUMP = 1e-3  # A smaller share of the values near a switch is the seam of a series, or rounding.
 _NEAR = 0.01  # How far "near" is, as a share of the place on the line.
@@ -52,7 +54,9 @@ class Switching(NamedTuple):
         """Whether it jumps for generic parameters. If it cannot be tried, it may."""
         if "jumps" not in self.facts:
             with eagerly(), without_a_mesh():
-                self.facts["jumps"] = not self._can_be_tried() or any(map(_jumps, self._lines()))
+                self.facts["jumps"] = not self._can_be_tried() or any(
+                    map(_jumps, self._lines(), _LINES.values())
+                )
         return bool(self.facts["jumps"])
 
     @property
@@ -90,7 +94,7 @@ class Switching(NamedTuple):
         def on_a_line(offset: float, s: float) -> WithMargins:
             return jax.device_get(at(*on_the_device, float(offset), float(s)))
 
-        return [functools.partial(on_a_line, offset) for offset in _OFFSETS]
+        return [functools.partial(on_a_line, offset) for offset in _LINES]
 
 
 def _generic(like: Shaped, chance: np.random.Generator) -> Numeric:
@@ -100,17 +104,16 @@ def _generic(like: Shaped, chance: np.random.Generator) -> Numeric:
 
 
 @np.errstate(all="ignore")
-def _jumps(at: OnTheLine) -> bool:
+def _jumps(at: OnTheLine, places: list[float]) -> bool:
     """Find some switches of each margin in turn. Their places help to find those of later ones."""
-    places = [*-_PLACES, *_PLACES]
     for k, first in enumerate(at(0.0).margins):
 
         def margin(s: float, k: int = k) -> np.ndarray:
-            return at(s).margins[k]
+            return np.asarray(at(s).margins[k])
 
         most = _MOST_SWITCHES if first.size <= FEW else 1  # On a grid, each try is costly.
         for bracket in itertools.islice(_switches(margin, sorted(places)), most):
-            places += bracket
+            places = [*places, *bracket]
             if _is_a_jump(at, *bracket):
                 return True
     return False

@@ -31,7 +31,7 @@ def array_keeps_real(symbol: Numeric, axes: Axes) -> bool | None:
     """
     if (values := concrete_array(symbol)) is None:
         return None
-    change = sample_tangent(symbol, FEW) if is_complex(values) else None
+    change = sample_tangent(symbol, FEW) if jnp.iscomplexobj(values) else None
     if change is not None and array_keeps_real(change, axes) is False:
         return False
 
