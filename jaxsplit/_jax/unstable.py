@@ -244,9 +244,8 @@ def name_of(eqn: JaxprEqn) -> str:
 
 def is_logaddexp(eqn: JaxprEqn) -> bool:
     """Whether `eqn` is the call of `logaddexp`, as in softplus, whose kinks cancel."""
-    return (
-        name_of(eqn) == "custom_jvp_call" and "logaddexp" in called_jaxpr(eqn).debug_info.func_name
-    )
+    is_custom = name_of(eqn) == "custom_jvp_call"
+    return is_custom and "logaddexp" in called_jaxpr(eqn).debug_info.func_name
 
 
 def called_code(eqn: JaxprEqn) -> Code:

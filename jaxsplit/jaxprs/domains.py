@@ -42,5 +42,6 @@ def _rule(use: Use) -> Marks:
         return marks - {_SIGNED}
     # The sign of a constant is unknown, but that of an exponent does not matter.
     is_known = all(use.marks[: 1 if use.name == "pow" else None])
-    keeps = is_known and (use.name in _KEEP_THE_SIGN or use.has(Is.MOVE) or use.has(Is.COPY))
+    copies = use.has(Is.MOVE) or use.has(Is.COPY) and use.name not in ("real", "imag")
+    keeps = is_known and (use.name in _KEEP_THE_SIGN or copies)
     return marks if keeps else marks | {_SIGNED}

@@ -15,9 +15,9 @@ from .call import Call
 from .plan import make_plan
 from .solution import Solution
 
-_SUSPECT = 100  # A state that has grown by less is not looked into.
+_SUSPECT = 100  # An array that has grown by less is not looked into.
 _SUSPECT_FROM_ZERO = 1e6  # A state of 0 has no scale, so from there only a large number counts.
-_SPOILED = 10  # Steps are unstable if halving them makes the result so many times smaller.
+_SPOILED = 10  # Steps are unstable if halving them changes the result's size by this factor.
 Solver = Callable[[Call], Solution]
 
 

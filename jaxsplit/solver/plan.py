@@ -58,9 +58,7 @@ class Options:
     lanes_may_differ: bool  # The solve may be one of a batch whose lanes reach their stops apart.
     # A failed lane of a batch may step on with the others, and NaN could hang the user's code.
     shields_failed_lanes: bool
-    maskable: (
-        bool  # The user's code may run where its result is dropped: it has no callback or loop.
-    )
+    maskable: bool  # The user's code has no callback or loop, so it may run for nothing.
 
 
 class Plan(NamedTuple):

@@ -93,7 +93,8 @@ def solve(
         checkpoint: Levels of checkpointing in reverse mode. 0 stores each flow's input or more,
             1 each step, and k about k * steps^(1/k) states. By default 1, or 2 beyond 16 MiB.
         progress: Whether to show a progress bar.
-        throw: Whether a failed solve raises `SolveError` when it is not being traced.
+        throw: Whether a failed solve raises `SolveError` when it is not being traced. Such a call
+            also warns of fixed steps that turn out unstable.
         tune_for: "cpu" or "gpu": the shape of the compiled loop. By default that for JAX's default
             device. Either runs anywhere, with the same answers up to rounding.
 

@@ -54,9 +54,8 @@ class Switching(NamedTuple):
         """Whether it jumps for generic parameters. If it cannot be tried, it may."""
         if "jumps" not in self.facts:
             with eagerly(), without_a_mesh():
-                self.facts["jumps"] = not self._can_be_tried() or any(
-                    map(_jumps, self._lines(), _LINES.values())
-                )
+                lines = self._lines() if self._can_be_tried() else None
+                self.facts["jumps"] = not lines or any(map(_jumps, lines, _LINES.values()))
         return bool(self.facts["jumps"])
 
     @property
@@ -72,27 +71,21 @@ class Switching(NamedTuple):
 
     def _lines(self) -> list[OnTheLine]:
         chance, held, count = np.random.default_rng(0), iter(self.held), len(self.jaxpr.constvars)
-        points, directions = [], []
+        inputs = []  # For each: its value, and for an array of the state the line's direction.
         for name, like in zip(self.names, self._types, strict=True):
             value = next(held, None) if name == "self" else None
-            points.append(_generic(like, chance) if value is None else value)
-            is_state = MARK_OF.get(name) == STATE
-            directions.append(_generic(like, chance) if is_state else None)
+            value = _generic(like, chance) if value is None else value
+            inputs.append((value, _generic(like, chance) if MARK_OF.get(name) == STATE else None))
 
         @jax.jit
-        def at(
-            points: list[Numeric], directions: list[Numeric], offset: float, s: float
-        ) -> WithMargins:
-            pairs = zip(points, directions, strict=True)
-            xs = [
-                x if v is None else (offset * x + offset * s * v).astype(v.dtype) for x, v in pairs
-            ]
+        def at(inputs: list[tuple[Numeric, Numeric]], offset: float, s: float) -> WithMargins:
+            xs = [x if v is None else (offset * (x + s * v)).astype(v.dtype) for x, v in inputs]
             return with_margins(lambda: run_unsharded(Code(self.jaxpr, xs[:count]), *xs[count:]))
 
-        on_the_device = jax.device_put((points, directions))
+        on_the_device = jax.device_put(inputs)
 
         def on_a_line(offset: float, s: float) -> WithMargins:
-            return jax.device_get(at(*on_the_device, float(offset), float(s)))
+            return jax.device_get(at(on_the_device, float(offset), float(s)))
 
         return [functools.partial(on_a_line, offset) for offset in _LINES]
 
@@ -137,14 +130,10 @@ def _switches(margin: Callable[[float], np.ndarray], places: list[float]) -> Ite
 def _is_a_jump(at: OnTheLine, low: float, high: float) -> bool:
     """Whether a result changes far more from `low` to `high` than just beside them."""
     width, near = high - low, _NEAR * max(abs(low), 1)
-    values = (
-        at(s).results for s in (low - near, low - width, low, high, high + width, high + near)
-    )
-    for left, before, a, b, after, right in zip(*values, strict=True):
+    places = low - near, low - width, low, high, high + width, high + near
+    for left, before, a, b, after, right in zip(*(at(s).results for s in places), strict=True):
         if is_inexact(a):
-            usual = _JUMP * np.maximum(abs(left), abs(right)) + 4 * (
-                abs(a - before) + abs(after - b)
-            )
-            if (abs(b - a) > usual).any():
+            beside, size = abs(a - before) + abs(after - b), np.maximum(abs(left), abs(right))
+            if (abs(b - a) > 4 * beside + _JUMP * size).any():
                 return True
     return False

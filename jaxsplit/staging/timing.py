@@ -34,9 +34,8 @@ def input_names(trace: Trace, parameters: tuple[str, ...]) -> list[str]:
     jaxpr, in_function = trace.jaxpr, len(trace.function.function.data)
     unnamed = len(jaxpr.invars) - sum(trace.counts) - in_function
     names = ["self"] * len(jaxpr.constvars) + [""] * unnamed + ["self"] * in_function
-    return names + [
-        name for name, n in zip(parameters, trace.counts, strict=True) for _ in range(n)
-    ]
+    counts = zip(parameters, trace.counts, strict=True)
+    return names + [name for name, count in counts for _ in range(count)]
 
 
 def time_use(trace: Trace, parameters: tuple[str, ...]) -> TimeUse:

@@ -149,9 +149,8 @@ def traced_kind(context: Context, operator: Operator) -> Bound:
     # A kind that wraps a `Part` should take only that part's share of a balance.
     wraps = any(isinstance(x, Operator) for x in vars(operator).values())
     part = _changed_leaves(traces.flow) if context.forced and wraps else ()
-    traits = Traits(
-        bool(given.exact), order, given.evaluations_per_flow, part=part, is_users_flow=True
-    )
+    exact, evaluations = bool(given.exact), given.evaluations_per_flow
+    traits = Traits(exact, order, evaluations, part=part, is_users_flow=True)
     members = Opaque.of(traces.members)
 
     def bound(trace: Trace | None, parameters: str) -> PyTree:

@@ -20,7 +20,7 @@ from .jumps import MARGIN, Jumps
 # Three flows, of 3 margins each, start so many margins from a jump: before, across and beyond it.
 _STARTS, _LENGTH = (-5, -2, 1), 3
 _SUDDEN = 100  # An impulse changes an entry by so many times as much as the flows beside it do.
-_ROUNDINGS = 64
+_ROUNDINGS = 64  # A change of so many roundings is none.
 
 
 def has_an_impulse(
@@ -31,9 +31,8 @@ def has_an_impulse(
     counts = jumps.inside | (abs(jumps.times - times.t0) <= jumps.margins)
     margin = jnp.where(counts, jumps.margins, 0).max() + MARGIN * eps * abs(times.length)
     margin = margin * jnp.sign(times.length)
-    short, long = (
-        scheme.flows_that_look_ahead(h, y0, args) for h in (_LENGTH * margin, times.length)
-    )
+    short = scheme.flows_that_look_ahead(_LENGTH * margin, y0, args)
+    long = scheme.flows_that_look_ahead(times.length, y0, args)
 
     def changes(flows: list[LoneFlow], y: PyTree, t: jax.Array) -> list[jax.Array]:
         each = [jax.tree.map(lambda a, b: abs(a - b), flow(t, y), y) for flow in flows]
@@ -46,16 +45,17 @@ def has_an_impulse(
 
         def is_sudden_at(jump: jax.Array) -> jax.Array:
             starts = jump + np.array(_STARTS, jump.dtype) * margin
-            rows = zip(
-                jax.lax.map(functools.partial(changes, short, y), starts), floors, strict=True
-            )
-            return jnp.stack(
-                [(x[1] > _SUDDEN * (x[0] + x[2]) + low).any() for x, low in rows]
-            ).any()
+            each = jax.lax.map(functools.partial(changes, short, y), starts)
+            return jnp.stack(list(map(_stands_out, each, floors))).any()
 
         return (counts & jax.lax.map(is_sudden_at, jnp.where(counts, jumps.times, times.t0))).any()
 
     return jax.lax.map(shows_on, _with_a_neighbour(y0)).any()
+
+
+def _stands_out(changes: jax.Array, floor: jax.Array) -> jax.Array:
+    before, across, beyond = changes
+    return (across > _SUDDEN * (before + beyond) + floor).any()
 
 
 def _with_a_neighbour(y: PyTree) -> PyTree:

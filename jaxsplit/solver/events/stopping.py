@@ -61,11 +61,9 @@ class Stopping(Controller):
         """
         place = self.inner.place(state)
         length = frozen(self.inner.next_length(state))
-        value_at = frozen(
-            hoisted(lambda x: self._value_after(place, state.point, x * length), length)
-        )
+        value_at = hoisted(lambda x: self._value_after(place, state.point, x * length), length)
         wanted = (value == 0) & (state.status == 0) & (length != 0)
-        share, first = first_side(value_at, wanted, jnp.zeros_like(length))
+        share, first = first_side(frozen(value_at), wanted, jnp.zeros_like(length))
         return jnp.where(wanted, first, value), share * length
 
     def remaining(self, state: State, j: jax.Array) -> jax.Array:
@@ -193,6 +191,5 @@ class Stopping(Controller):
             rows = jnp.where(last.reshape(shape), final[None], rows)
             return jnp.where(lost.reshape(shape), nan_like(rows), rows)
 
-        return jax.tree.map(
-            column, saved, self.row_if(last.any(), t, frozen_unless(stopped, state.y))
-        )
+        final = self.row_if(last.any(), t, frozen_unless(stopped, state.y))
+        return jax.tree.map(column, saved, final)

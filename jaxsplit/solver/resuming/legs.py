@@ -164,9 +164,8 @@ def _reviewed(integration: Integration, state: State, is_due: Numeric) -> State:
     if jax.eval_shape(integration.review, state) is None:
         return state
     wanted = is_due & (state.status == 0)
-    return state._replace(
-        status=when(wanted, lambda: integration.review(state), state.status, True)
-    )
+    status = when(wanted, lambda: integration.review(state), state.status, branch=True)
+    return state._replace(status=status)
 
 
 def _ended(

@@ -41,9 +41,7 @@ class System(NamedTuple):
 
     slope: _VectorFunction
     jacobian: _VectorFunction
-    margins: (
-        _VectorFunction | None
-    )  # Numbers that change sign where the field switches, if it does.
+    margins: _VectorFunction | None  # They change sign where the field switches, if it does.
     legs: list[Leg]
     start: np.ndarray
 

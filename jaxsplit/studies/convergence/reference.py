@@ -121,14 +121,10 @@ def _in_double_precision(
         def slope(t: jax.Array, vector: jax.Array) -> jax.Array:
             return ravel_pytree(real_parts(field(operators, t, state(vector))))[0]
 
-        def few_margins(t: jax.Array, args: PyTree, y: PyTree) -> list[jax.Array]:
-            """Some entry of a whole grid would cross its switch in nearly every step."""
-            margins = with_margins(lambda: total_field(operators, t, y, args)).margins
-            return [x for x in margins if x.size <= FEW]
-
         @jax.jit
         def margins(t: jax.Array, vector: jax.Array) -> jax.Array:
-            return ravel_pytree(each(lambda _, args, y: few_margins(t, args, y))(state(vector)))[0]
+            of_each = each(lambda _, args, y: _few_margins(operators, t, y, args))
+            return ravel_pytree(of_each(state(vector)))[0]
 
         def saved(t: float | jax.Array, vector: jax.Array) -> PyTree:
             return each(lambda _, args, y: save_fn(t, y, args) if save_fn else y)(state(vector))
@@ -146,14 +142,13 @@ def _in_double_precision(
         if jumps:
             cuts = jax.tree.leaves(each(lambda _, args: jumps.values(Opaque.of(args)))())
         segments, legs = _legs(cuts, t0, t1)
-        sizes = _sizes(
-            fields, t0, t1, states, reads_time, mixing_of(jaxpr, count).lengths, segments
+        grids = mixing_of(jaxpr, count).lengths
+        sizes = _sizes(fields, t0, t1, states, reads_time, grids, segments)
+        switches = may_pulse and jax.eval_shape(margins, t0, start).size
+        functions = guarded_jit(slope), guarded_jit(jax.jacfwd(slope, 1))
+        system = System(
+            *functions, guarded_jit(margins) if switches else None, legs, np.asarray(start)
         )
-        switches = (
-            guarded_jit(margins) if may_pulse and jax.eval_shape(margins, t0, start).size else None
-        )
-        functions = guarded_jit(slope), guarded_jit(jax.jacfwd(slope, 1)), switches
-        system = System(*functions, legs, np.asarray(start))
         span = abs(t1 - t0) if may_pulse and t1 != t0 else np.inf
         passes, solver = _passes(system, times, sizes, span, progress, patient)
 
@@ -165,6 +160,14 @@ def _in_double_precision(
 
         values, rougher = (jax.device_get(compared(jnp.asarray(x))) for x in passes)
         return Reference(Measured(values), Measured(rougher), solver)
+
+
+def _few_margins(
+    operators: Sequence[Operator], t: jax.Array, y: PyTree, args: PyTree
+) -> list[jax.Array]:
+    """The margins of the fields' switches, but for a grid's: some entry crosses in every step."""
+    margins = with_margins(lambda: total_field(operators, t, y, args)).margins
+    return [x for x in margins if x.size <= FEW]
 
 
 def _for_each_member(

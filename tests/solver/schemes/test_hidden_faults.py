@@ -82,6 +82,7 @@ def test_tails_that_rounding_takes_below_0_do_no_harm(wrap):
         (lambda x: jnp.log(jnp.linalg.norm(x)) + 2**x, False),
         (lambda x: jnp.sqrt(1 - x**2), True),
         (lambda x: jnp.sqrt(-2 * x**2 + 1), True),
+        (lambda x: jnp.sqrt(jnp.exp(x.astype(complex)).imag), True),
         (lambda x: jnp.arcsin(abs(x)), True),
         (lambda x: jnp.log(jnp.log(abs(x))), True),
     ],

@@ -85,17 +85,13 @@ def _bind(
     # The one operator of a nested splitting has only the outer method's order to keep.
     is_lone = len(operators) == 1 and context.label
     each = labelled(operators, context if is_lone else context.replace(order=order))
-
     with_domains, findings = set[int](), context.findings
+    hides_domains = widening.is_complex and not all_complex(context.y)
 
     def bind_one(k: int, forced: bool) -> Bound:
         (operator, inner), known = each[k], len(findings.with_domains)
         bound = _bind_one(operator, method, k, inner, forced)
-        if (
-            widening.is_complex
-            and len(findings.with_domains) > known
-            and not all_complex(context.y)
-        ):
+        if hides_domains and len(findings.with_domains) > known:
             with_domains.add(k)
         return bound
 
