@@ -113,9 +113,9 @@ calls = [
 piece = pausing.next_piece.__code__
 for call in calls:
     def announce(frame, event, _):
-        if event == "call" and frame.f_code is piece and not said:
-            said.append(print("running", flush=True))
-    said = []
+        if event == "call" and frame.f_code is piece and first.acquire(blocking=False):
+            print("running", flush=True)
+    first = threading.Lock()  # A sweep's threads may get there together.
     sys.setprofile(announce), threading.setprofile(announce)
     try:
         call()
