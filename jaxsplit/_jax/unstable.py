@@ -348,6 +348,17 @@ def without_dead_code(code: Code) -> Code:
     return Code(jaxpr, code.constants)
 
 
+def only_what_results_need(code: Code) -> Code:
+    """`without_dead_code`, and also without the equations that stand only for their effects."""
+    needed, kept = {x for x in code.jaxpr.outvars if isinstance(x, Var)}, []
+    for eqn in reversed(code.jaxpr.eqns):
+        if not needed.isdisjoint(eqn.outvars):
+            needed.update(x for x in eqn.invars if isinstance(x, Var))
+            kept.append(eqn)
+    effects = set().union(*(eqn.effects for eqn in kept))
+    return Code(code.jaxpr.replace(eqns=kept[::-1], effects=effects), code.constants)
+
+
 # Running a jaxpr
 
 _UNNAMED = DebugInfo("jaxsplit", "part of a trace", None, None)

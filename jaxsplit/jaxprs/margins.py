@@ -9,10 +9,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._jax.trees import FEW
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import Code, JaxprEqn, Operand, called_code, name_of, run_equation, type_of
+from .._jax.unstable import (
+    Code,
+    JaxprEqn,
+    Operand,
+    called_code,
+    name_of,
+    only_what_results_need,
+    run_equation,
+    run_jaxpr,
+    type_of,
+)
 from .evaluate import code_of, evaluate
-from .primitives import Is, has
+from .primitives import Is, contains, has
 
 _MARGINS: dict[str, Callable[..., jax.Array]] = {
     **dict.fromkeys(["lt", "le", "gt", "ge", "max", "min"], jnp.subtract),
@@ -51,3 +62,14 @@ def with_margins(compute: Callable[[], PyTree], only: Is = Is.UNKNOWN) -> WithMa
         return run_equation(eqn, *operands)
 
     return WithMargins(run(code_of(compute)[0], []), margins)
+
+
+def few_margins(compute: Callable[[], PyTree]) -> list[jax.Array]:
+    """The margins of `compute()`, but for a grid's, of which some entry crosses in every step.
+
+    Only the code that leads to them runs. If that has a loop or a callback, none are given, since
+    the caller may try states that the solution never takes.
+    """
+    code = code_of(lambda: [x for x in with_margins(compute).margins if x.size <= FEW])[0]
+    code = only_what_results_need(code)
+    return [] if contains(code.jaxpr, Is.UNMASKABLE) else run_jaxpr(*code)

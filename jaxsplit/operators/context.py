@@ -49,6 +49,9 @@ class Findings:
     switching: tuple[str, ...] = ()  # The labels of those that switch in time, as by `t < T`.
     kinked: tuple[str, ...] = ()  # The labels of those with a kink in time, as in `abs(t - T)`.
     with_domains: tuple[str, ...] = ()  # The labels of those that may leave a real domain.
+    branching: tuple[
+        str, ...
+    ] = ()  # The labels of those that branch on a few numbers of the state.
     may_pulse: bool = False  # A term may be brief, since it is no polynomial of the state alone.
     comparing: tuple[Switching, ...] = ()  # If differentiated: functions that compare the state.
     jumps_at: frozenset[int] = frozenset()  # The arrays of `args` that the time is compared with.

@@ -11,6 +11,7 @@ from .events.segments import Segments
 from .initial_state import as_state, warn_if_truncated
 from .integration import Integration, integrate, solution_specs
 from .keys import as_keys
+from .margins import margins_of
 from .plan import Lanes, Outline, Plan, make_plan, outline
 from .problem import Problem
 from .resuming.identity import Identity
@@ -46,6 +47,7 @@ __all__ = [
     "in_order",
     "integrate",
     "make_plan",
+    "margins_of",
     "outline",
     "program_for",
     "require_one_control",

@@ -32,8 +32,9 @@ from .events.given_jumps import (
 )
 from .initial_state import hints_about
 from .keys import why_noise_is_refused
-from .loop.duration import SHORT, guess_duration
+from .loop.duration import SHORT, Duration, guess_duration
 from .loop.layout import Layout, Setting, lay_out
+from .margins import traced_margins
 from .rewrites import rewrites_for
 from .schemes.scheme import JoinedSteps, Scheme, checked_scheme
 from .schemes.terms import settle
@@ -73,6 +74,7 @@ class Plan(NamedTuple):
     jumps: GivenJumps | None
     stop_when: StateFunction | None  # None if there are `events`, which then hold it.
     events: Events | None
+    margins: Traced | None  # For adaptive steps: those of the operators' switches, if any.
     key: jax.Array | None  # None without noise.
     save_shapes: Unkeyed  # The shapes of one save.
     # A function for each `js.Fourier` on a real state: whether that state is sure to stay real.
@@ -145,43 +147,38 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
     """Check a call, bind its method and callbacks, and choose its loop."""
     y0, call, notes = call.y0, call.checked(), list[str]()
     transformed = use is Use.STEPPING or under_transformation() or is_traced(call)
-    given = getattr(call, call.control)
-    values, batch = (given, lanes) if lanes else ([given], _ONE_LANE)
+    given, batch = getattr(call, call.control), lanes or _ONE_LANE
     context = _context_of(call).replace(
         differentiated=transformed,
         clock=Clock(against_noise=why_noise_is_refused(call.control, call.key)),
         warn=notes.append,
     )
-    table = Timetable.of(call, values)
+    table = Timetable.of(call, given if lanes else [given])
     sizes = table.longest_step if transformed else None
     with hints_about(y0):
         scheme, context, jumps = _bind(call, context.replace(sizes=sizes))
         after_step, save_fn, saved = _callbacks(call, context)
         stop_when, events = _interruptions(call, context)
+        margins = traced_margins(call.operators, context) if call.control == "rtol" else None
     if use is not Use.STEPPING and not context.findings.noisy:  # Noise dwarfs any rounding.
         table.warn_of_rounding()
 
-    # An event is looked for behind a branch, so with events a GPU waits in each step anyway.
-    masked = context.tune_for == "gpu" and context.tracer.maskable and events is None
-    jumps_move = bool(jumps and transformed and jumps.can_move)
-    options, duration = _options(call, context, lanes), SHORT
-    # XLA lays out a spread state by the whole program, so its pieces would exchange more. And
-    # several processes, each with its own clock, would cut different pieces.
-    if not (transformed or options.spread or batch.has_mesh and jax.process_count() > 1):
-        duration = guess_duration(scheme, context, table, batch.members, batch.at_once)
+    options = _options(call, context, lanes)
+    duration = _duration(scheme, context, table, batch, options)
     # A second try would repeat the user's callbacks and the progress bar.
-    may_start_again = use is Use.FIRST_TRY and context.tracer.maskable and not call.progress
+    may_start_again = use is Use.FIRST_TRY and options.maskable and not call.progress
     trials = duration.trials if may_start_again else None
     setting = Setting(
-        batch.side_by_side, transformed, masked, jumps_move, SHORT if trials else duration
+        side_by_side=batch.side_by_side,
+        transformed=transformed,
+        # An event is looked for behind a branch, so with events a GPU waits in each step anyway.
+        masked=options.tune_for == "gpu" and options.maskable and events is None,
+        jumps_move=bool(jumps and transformed and jumps.can_move),
+        duration=SHORT if trials else duration,
     )
     cuts = (jumps.size if jumps else 0) + (events.cuts if events else 0)
     table, layout = lay_out(table.with_cuts(cuts), setting)
-    times = [lane.times for lane in table.lanes]
-    times = [x.with_at_most(trials) if trials and isinstance(x, Tolerance) else x for x in times]
-    if context.findings.noisy:
-        message = "Noise cannot run backward in time, but t_span is ({}, {}). Swap its ends."
-        require(~(times[0].t1 < times[0].t0), message, times[0].t0, times[0].t1)
+    times = _times(table, trials, context.findings.noisy)
     for note in dict.fromkeys(notes):
         warn(note)
 
@@ -197,6 +194,7 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
         jumps=jumps,
         stop_when=stop_when,
         events=events,
+        margins=margins,
         key=call.key if context.findings.noisy else None,
         save_shapes=Unkeyed(saved.value),
         stays_real=Unkeyed(context.findings.stays_real),
@@ -204,6 +202,26 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
         traces=Unkeyed(context.tracer.labelled),
         comparing=Unkeyed(context.findings.comparing),
     )
+
+
+def _duration(
+    scheme: Scheme, context: Context, table: Timetable, batch: Lanes, options: Options
+) -> Duration:
+    """How long the call may run. One that cannot pause counts as short."""
+    # XLA lays out a spread state by the whole program, so its pieces would exchange more. And
+    # several processes, each with its own clock, would cut different pieces.
+    if context.differentiated or options.spread or batch.has_mesh and jax.process_count() > 1:
+        return SHORT
+    return guess_duration(scheme, context, table, batch.members, batch.at_once)
+
+
+def _times(table: Timetable, trials: int | None, noisy: bool) -> list[Grid | Tolerance]:
+    """The times of each lane. Adaptive steps give up after so many `trials`, if that is given."""
+    times = [lane.times for lane in table.lanes]
+    if noisy:
+        message = "Noise cannot run backward in time, but t_span is ({}, {}). Swap its ends."
+        require(~(times[0].t1 < times[0].t0), message, times[0].t0, times[0].t1)
+    return [x.with_at_most(trials) if trials and isinstance(x, Tolerance) else x for x in times]
 
 
 def _options(call: Call, context: Context, lanes: Lanes | None) -> Options:

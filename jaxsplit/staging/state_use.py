@@ -1,7 +1,9 @@
 """How traced code uses the state: as a polynomial, through switches, or within a real domain."""
 
+import math
 from typing import NamedTuple
 
+from .._jax.trees import FEW
 from ..jaxprs.dataflow import STATE, Marks, Use, follow, union
 from ..jaxprs.domains import Domain, domain_of
 from ..jaxprs.primitives import Is
@@ -9,12 +11,13 @@ from ..jaxprs.structure import is_polynomial
 from .timing import MARK_OF, input_names
 from .traced import Trace
 
-_SWITCH = "switch"
+_SWITCH, _BRANCH_OF_FEW = "switch", "branch of few"
 
 
 class StateUse(NamedTuple):
     is_polynomial: bool
     switches: bool  # It compares or rounds the state. It may be continuous all the same.
+    branches_on_few: bool  # It has a switch or a kink in a few numbers that depend on the state.
     domain: Domain  # In the state and the time.
 
 
@@ -24,8 +27,9 @@ def state_use(trace: Trace, parameters: tuple[str, ...]) -> StateUse:
     def answer() -> StateUse:
         names, jaxpr = input_names(trace, parameters), trace.jaxpr
         inputs = [Marks({MARK_OF[name]} if name in MARK_OF else ()) for name in names]
-        switches = _SWITCH in union(follow(jaxpr, inputs, _rule, whole=Is.SEALED))
-        return StateUse(is_polynomial(jaxpr, inputs), switches, domain_of(jaxpr, inputs))
+        marks = union(follow(jaxpr, inputs, _rule, whole=Is.SEALED))
+        branching = _SWITCH in marks, _BRANCH_OF_FEW in marks
+        return StateUse(is_polynomial(jaxpr, inputs), *branching, domain_of(jaxpr, inputs))
 
     return trace.fact(("state", parameters), answer)
 
@@ -33,4 +37,8 @@ def state_use(trace: Trace, parameters: tuple[str, ...]) -> StateUse:
 def _rule(use: Use) -> Marks:
     marks = union(use.marks)
     rounds = use.name == "convert_element_type" and use.takes == "f" and use.gives in ("i", "u")
-    return marks | {_SWITCH} if (use.has(Is.SWITCH) or rounds) and STATE in marks else marks
+    switches = use.has(Is.SWITCH) or rounds
+    if STATE not in marks or not (switches or use.has(Is.KINK)):
+        return marks
+    is_of_few = "f" in use.takes and math.prod(use.shapes[-1]) <= FEW
+    return marks | ({_SWITCH} if switches else set()) | ({_BRANCH_OF_FEW} if is_of_few else set())

@@ -90,6 +90,8 @@ def _note_use_of_state(context: Context, trace: Trace, parameters: tuple[str, ..
     findings.may_pulse |= not use.is_polynomial
     if use.domain.may_be_left:
         findings.with_domains += (context.label,)
+    if use.branches_on_few:
+        findings.branching += (context.label,)
     if use.switches and context.differentiated:
         findings.comparing += (Switching.of(context.label, trace, parameters),)
 

@@ -16,6 +16,7 @@ from ...numerics.sizes import (
     error_ratio,
     larger,
     largest,
+    rounding_of,
     sizes_of,
 )
 from ..events.segments import Segments
@@ -26,6 +27,7 @@ from .stencils import has_stencils
 from .survey import Flows, Survey, short_time, survey, tangent_sizes
 
 _AUDIT_SLACK = 5
+_NEGLIGIBLE = 0.01  # As a share of the tolerance.
 Values = tuple[PyTree, PyTree, PyTree]  # The error, the start and the end of a step.
 
 
@@ -105,6 +107,12 @@ class Accuracy:
         ratio = jnp.where(audit, ratio / _AUDIT_SLACK, ratio)
         scales = scales._replace(sizes=sizes, tangent=tangent)
         return ratio, scales, self._collapses(sizes, before, after)
+
+    def change(self, scales: Scales, start: PyTree, end: PyTree) -> jax.Array:
+        """How far apart two states are, in units that are negligible but more than rounding."""
+        atol = self.atol or [self.times.unit_atol * jnp.minimum(x, 1) for x in scales.sizes]
+        ratio = self._ratio(scales, (jax.tree.map(jnp.subtract, end, start), start, end), atol)
+        return ratio / jnp.maximum(_NEGLIGIBLE, rounding_of(1 / self.rtol))
 
     def _ratio(self, scales: Scales, values: Values, atol: Sizes) -> jax.Array:
         ratio = error_ratio(values, self.rtol, atol, self.grids)

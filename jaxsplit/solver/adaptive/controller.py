@@ -2,7 +2,8 @@
 
 One compiled trial serves three ends. Most trials advance the trajectory. Others belong to a detour
 to a save (`detours.py`), or are audits of the fastest time scale (`audits.py`). Each trial is
-chosen, taken, judged (`accuracy.py`), and then accounted for. Conditions limit it (`foresight.py`).
+chosen, taken, judged (`accuracy.py`), and then accounted for. Conditions limit it (`foresight.py`),
+and so do the switches of the operators (`approach.py`).
 """
 
 import copy
@@ -29,11 +30,12 @@ from ..schemes.preparing import is_worth_reusing
 from ..times.tolerance import Tolerance
 from . import step_size
 from .accuracy import Accuracy, Scales, Values
+from .approach import Approach, RootWatch, Verdict
 from .audits import Audits
 from .detours import Detours, SavesAtSteps, detour_has_moved
 from .estimate import Estimator
 from .exactness import status_of_flows
-from .foresight import Foresight, Outlook
+from .foresight import Foresight, Moment, Outlook
 from .reuse import Afresh, Reused
 from .survey import Survey, short_time
 from .trial import Control, Outcome, Pace, TrialStep
@@ -61,6 +63,7 @@ class Adaptive(Walker):
         self.estimator = Estimator(self.scheme, plan.y0, self.args, plan.options.tune_for)
         self.accuracy = Accuracy(self.shown, times, plan.y0, self.args, self.segments)
         self.foresight = Foresight(plan.conditions, self.args, times.rtol)
+        self.watch = RootWatch(plan.margins, self.args) if plan.margins else None
         survey = setup.survey if setup else self.accuracy.survey(self.scheme, plan.y0)
         self.audits = Audits(survey.rate, self.accuracy.reads_time)
         self.detours = (SavesAtSteps if times.save_times is None else Detours)(times, self.saves)
@@ -95,6 +98,7 @@ class Adaptive(Walker):
             prepared=self.reuse.first(),
             failure=ZERO,
             outlook=outlook,
+            approach=Approach.none(zero) if self.watch else None,
         )
         return self.first_state(control)
 
@@ -216,11 +220,11 @@ class Adaptive(Walker):
         return trial._replace(h=h)
 
     def _longest(self, state: State, aside: Numeric) -> jax.Array:
-        """The longest trial that `max_dt` allows, and off a detour also the conditions."""
-        most, outlook = self.accuracy.max_ds, state.control.outlook
-        if outlook is None:
-            return most
-        return jnp.where(aside, most, jnp.minimum(most, frozen(outlook.limit)))
+        """The longest trial that `max_dt` allows, and off a detour also conditions and switches."""
+        most, control = self.accuracy.max_ds, state.control
+        for ahead in filter(None, (control.outlook, control.approach)):
+            most = jnp.where(aside, most, jnp.minimum(most, frozen(ahead.limit)))
+        return most
 
     def _outcome(
         self, state: State, j: jax.Array, tangents_of: Callable[[Values], Values | None]
@@ -237,10 +241,24 @@ class Adaptive(Walker):
         )
         # A step that all but wipes out a component may have skipped a time scale that set in late,
         # where no audit knows of it. It is rejected, so that shorter steps find that scale.
+        if control.approach:  # But a component is meant to vanish at its own root.
+            collapses &= jnp.isinf(control.approach.limit)
         sound = ~(collapses & ~shortest & self._distrusts_a_collapse(trial))
         ratio = jnp.where(sound & (status == 0), ratio, jnp.nan)
         memory = self._history_after(trial, step.memory) if self.has_history else step.memory
-        return Outcome(trial, Point(y, memory), status, ratio, scales, kept)
+        outcome = Outcome(trial, Point(y, memory), status, ratio, scales, kept)
+        return self._watched(control.approach, outcome) if control.approach else outcome
+
+    def _watched(self, old: Approach, outcome: Outcome) -> Outcome:
+        """`outcome`, rejected if it has passed a switch. Only a sound step tells where that is."""
+        assert self.watch
+        trial, counts = outcome.trial, outcome.accepted & outcome.trial.onward
+        change = self.accuracy.change(outcome.scales, trial.point.y, outcome.point.y)
+        step, resolution = self._moments(outcome), self._resolution(trial.end)
+        verdict = self.watch.verdict(old, step, trial.ds, change, resolution)
+        verdict = select(counts, verdict, Verdict(jnp.asarray(False), frozen(old)))
+        ratio = jnp.where(verdict.overshoots, jnp.nan, outcome.ratio)
+        return outcome._replace(ratio=ratio, verdict=verdict)
 
     def _finished(self, outcome: Outcome) -> Outcome:
         """`outcome` with `after_step` and `nonnegative` applied. Either may still fail it."""
@@ -256,6 +274,11 @@ class Adaptive(Walker):
         """The state after a trial."""
         old, trial = state.control, outcome.trial
         pace, advanced = self._next_pace(trial, outcome.ratio), outcome.accepted & trial.onward
+        if old.approach and outcome.verdict:
+            # A step that a switch has cut short or rejected says nothing of the next one's size.
+            is_cut = advanced & (old.approach.limit < trial.pace.ds)
+            is_for_a_switch = is_cut | outcome.verdict.overshoots
+            pace = pace._replace(ds=jnp.where(is_for_a_switch, trial.pace.ds, pace.ds))
         control = Control(
             pace=select(trial.aside, old.pace, pace),
             detour=self.detours.after(state, outcome, pace),
@@ -267,6 +290,7 @@ class Adaptive(Walker):
             failure=old.failure,
             lags=old.lags,
             outlook=old.outlook and self._outlook(old.outlook, outcome),
+            approach=outcome.verdict and outcome.verdict.approach,
         )
         y, memory = select(advanced, outcome.point, state.point)
         steps = state.steps + advanced.astype(np.int32)
@@ -275,9 +299,13 @@ class Adaptive(Walker):
 
     def _outlook(self, old: Outlook, outcome: Outcome) -> Outlook:
         trial = outcome.trial
-        moments = (self.time(trial.pace.s), trial.point.y), (self.time(trial.end), outcome.point.y)
-        new = self.foresight.after(old, *moments, trial.ds, self._resolution(trial.end))
+        resolution = self._resolution(trial.end)
+        new = self.foresight.after(old, *self._moments(outcome), trial.ds, resolution)
         return select(outcome.accepted & trial.onward, new, old)
+
+    def _moments(self, outcome: Outcome) -> tuple[Moment, Moment]:
+        trial = outcome.trial
+        return (self.time(trial.pace.s), trial.point.y), (self.time(trial.end), outcome.point.y)
 
     def _next_pace(self, trial: TrialStep, ratio: jax.Array) -> Pace:
         pace, passed = trial.pace, ratio <= 1

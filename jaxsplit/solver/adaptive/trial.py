@@ -11,6 +11,7 @@ import jax
 from ..._jax.types import Numeric, PyTree
 from ..loop.state import Point
 from .accuracy import Scales
+from .approach import Approach, Verdict
 
 
 class Pace(NamedTuple):
@@ -35,6 +36,7 @@ class Control(NamedTuple):
     failure: Numeric  # A status that stops the trajectory. It waits for the saves already passed.
     lags: PyTree = None  # What `AdaptiveLimited` keeps.
     outlook: PyTree = None  # What `Foresight` keeps, if the solve has conditions.
+    approach: Approach | None = None  # If the state switches an operator.
 
 
 class TrialStep(NamedTuple):
@@ -63,6 +65,7 @@ class Outcome(NamedTuple):
     ratio: jax.Array  # Its error over the tolerance. NaN if it failed in another way.
     scales: Scales
     prepared: PyTree  # The next `Control.prepared`.
+    verdict: Verdict | None = None  # With a `Control.approach`.
 
     @property
     def accepted(self) -> jax.Array:

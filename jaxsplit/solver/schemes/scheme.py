@@ -130,7 +130,7 @@ class Scheme(eqx.Module):
         return [whole]
 
     def flows_that_look_ahead(self, h: jax.Array, y: PyTree, args: PyTree) -> list[LoneFlow]:
-        """Those of the `lone_flows` that hold a flow of the user's which tests t + h."""
+        """The `lone_flows` that hold a flow of the user's which tests t + h."""
         return self.lone_flows(h, y, args)
 
     def with_frozen_coefficients(self) -> Self:

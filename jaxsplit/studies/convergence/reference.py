@@ -13,7 +13,6 @@ from ..._display import bar
 from ..._jax.deadlock import guarded_jit
 from ..._jax.transforms import double_precision
 from ..._jax.trees import (
-    FEW,
     add_scaled,
     cast,
     from_real_parts,
@@ -28,7 +27,6 @@ from ..._jax.trees import (
 from ..._jax.types import PyTree
 from ..._jax.unstable import equations
 from ...jaxprs.dataflow import STATE, Marks
-from ...jaxprs.margins import with_margins
 from ...jaxprs.mixing import mixing_of
 from ...jaxprs.structure import is_polynomial, jaxpr_of, reads_first_input
 from ...numerics.sizes import Grids
@@ -41,6 +39,7 @@ from ...solver import (
     as_operators,
     as_state,
     in_order,
+    margins_of,
     settle,
     short_time,
     survey,
@@ -123,8 +122,7 @@ def _in_double_precision(
 
         @jax.jit
         def margins(t: jax.Array, vector: jax.Array) -> jax.Array:
-            of_each = each(lambda _, args, y: _few_margins(operators, t, y, args))
-            return ravel_pytree(of_each(state(vector)))[0]
+            return each(lambda _, args, y: margins_of(operators, t, y, args))(state(vector)).ravel()
 
         def saved(t: float | jax.Array, vector: jax.Array) -> PyTree:
             return each(lambda _, args, y: save_fn(t, y, args) if save_fn else y)(state(vector))
@@ -160,14 +158,6 @@ def _in_double_precision(
 
         values, rougher = (jax.device_get(compared(jnp.asarray(x))) for x in passes)
         return Reference(Measured(values), Measured(rougher), solver)
-
-
-def _few_margins(
-    operators: Sequence[Operator], t: jax.Array, y: PyTree, args: PyTree
-) -> list[jax.Array]:
-    """The margins of the fields' switches, but for a grid's: some entry crosses in every step."""
-    margins = with_margins(lambda: total_field(operators, t, y, args)).margins
-    return [x for x in margins if x.size <= FEW]
 
 
 def _for_each_member(
