@@ -74,13 +74,13 @@ def test_controllers_and_loops_know_only_the_scheme_protocol():
         assert not [x for x in GRAPH[name] if ".splitting" in x or ".methods" in x], name
 
 
-def test_one_file_touches_the_unstable_parts_of_jax():
+def test_one_package_touches_the_unstable_parts_of_jax():
     unstable = re.compile(r"jax\.(core|extend|interpreters|custom_derivatives|config\.values)\b")
     texts = {name: path.read_text("utf-8") for name, path in MODULES.items()}
     users = [
         name for name, text in texts.items() if unstable.search(text) or "__version_info__" in text
     ]
-    assert users == ["jaxsplit._jax.unstable"]
+    assert users and all(name.startswith("jaxsplit._jax.unstable") for name in users)
     assert not [name for name, text in texts.items() if "jax._src" in text]
 
 

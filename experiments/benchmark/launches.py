@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from jaxsplit._jax.unstable import on_one_device
+from jaxsplit._jax.unstable.tracing import on_one_device
 
 # Colab's NVIDIA T4.
 _T4 = {

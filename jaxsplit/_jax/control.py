@@ -12,7 +12,7 @@ from .sharding import scalars_on_the_mesh
 from .transforms import any_lane, vary_like
 from .trees import select
 from .types import PyTree
-from .unstable import Primitive, identity_primitive
+from .unstable.tracing import Primitive, identity_primitive
 
 Body = Callable[[PyTree], PyTree]
 _DECISION = "jaxsplit_decision"

@@ -15,16 +15,8 @@ from .._warnings import warn
 from .devices import platform_for
 from .threads import cores
 from .types import PyTree, Shape
-from .unstable import (
-    FFTS_CAN_HANG,
-    Jaxpr,
-    Literal,
-    Var,
-    inner_jaxprs,
-    settings,
-    type_of,
-    under_transformation,
-)
+from .unstable.jaxprs import Jaxpr, Literal, Var, inner_jaxprs, type_of
+from .unstable.tracing import FFTS_CAN_HANG, settings, under_transformation
 
 UNTHREADED: dict[str, str | bool] = {"xla_cpu_multi_thread_eigen": False}
 _FLAG = "--xla_cpu_multi_thread_eigen=false"

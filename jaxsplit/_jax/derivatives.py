@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from .transforms import varies_like
 from .trees import all_finite, is_inexact, real_dtype, select, with_leaves
 from .types import PyTree
-from .unstable import batch_axis_first, identity_primitive, is_symbolic_zero, is_traced, run_jaxpr
+from .unstable.jaxprs import run_jaxpr
+from .unstable.tracing import batch_axis_first, identity_primitive, is_symbolic_zero, is_traced
 
 
 def frozen(tree: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ import jax
 
 from .._checks import known_name
 from .types import Numeric, PyTree
-from .unstable import concrete_array, is_traced
+from .unstable.tracing import concrete_array, is_traced
 
 
 def as_tuning(tune_for: str | None, mesh: jax.sharding.Mesh | None = None) -> str:

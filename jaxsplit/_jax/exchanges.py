@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from .deadlock import by_lines, must_keep_ffts_small
 from .sharding import Names, Spread, Tiled, as_spec, is_spread
 from .types import Axes, PyTree
-from .unstable import identity_primitive
+from .unstable.tracing import identity_primitive
 
 
 class Exchange(NamedTuple):

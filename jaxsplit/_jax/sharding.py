@@ -11,7 +11,7 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from .trees import with_leaves
 from .types import Numeric, PyTree, Shape
-from .unstable import concrete_array
+from .unstable.tracing import concrete_array
 
 Names = tuple[str, ...]  # Of mesh axes, with the slowest first.
 Tiling = tuple[Names, ...]  # For each axis of an array: the mesh axes that divide it.

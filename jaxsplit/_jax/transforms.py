@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .trees import is_array
 from .types import PyTree
-from .unstable import identity_primitive
+from .unstable.tracing import identity_primitive
 
 
 @contextlib.contextmanager

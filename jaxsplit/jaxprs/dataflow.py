@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .._jax.types import Shape
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Jaxpr,
     JaxprEqn,
     Literal,

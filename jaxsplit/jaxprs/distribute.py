@@ -11,7 +11,7 @@ from jax.lax import FftType
 from .._jax.exchanges import Route, route_to_modes, route_to_whole
 from .._jax.sharding import Spread, Tiled, replicated
 from .._jax.types import Shape
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Jaxpr,
     JaxprEqn,
     Literal,

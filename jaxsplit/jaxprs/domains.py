@@ -6,7 +6,7 @@ Real code then gives NaN. Its continuation gives a number, as if nothing had hap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._jax.unstable import Jaxpr
+from .._jax.unstable.jaxprs import Jaxpr
 from .dataflow import STEP, Marks, Use, follow, union
 from .primitives import Is
 

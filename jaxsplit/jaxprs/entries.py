@@ -14,19 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.types import Numeric
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Code,
     JaxprEqn,
     Operand,
     apply_primitive,
     called_code,
-    eagerly,
-    is_traced,
     name_of,
     run_equation,
     type_of,
-    without_a_mesh,
 )
+from .._jax.unstable.tracing import eagerly, is_traced, without_a_mesh
 from .evaluate import evaluate
 from .primitives import Is, has, row_of
 

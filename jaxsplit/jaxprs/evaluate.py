@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 
 from .._jax.types import PyTree, TreeStructure
-from .._jax.unstable import Code, JaxprEqn, Literal, Operand
+from .._jax.unstable.jaxprs import Code, JaxprEqn, Literal, Operand
 
 Value = TypeVar("Value")
 

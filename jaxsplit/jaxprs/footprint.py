@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from .._jax.unstable import Jaxpr, Literal, Operand, inner_jaxprs, type_of
+from .._jax.unstable.jaxprs import Jaxpr, Literal, Operand, inner_jaxprs, type_of
 
 
 def working_bytes(jaxpr: Jaxpr) -> int:

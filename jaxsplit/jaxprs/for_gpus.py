@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Jaxpr,
     JaxprEqn,
     apply_primitive,

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from .._jax.derivatives import hoisted
 from .._jax.tangents import of_moving_inputs
 from .._jax.types import PyTree
-from .._jax.unstable import is_symbolic_zero
+from .._jax.unstable.tracing import is_symbolic_zero
 from .primitives import names_in
 from .structure import jaxpr_of
 

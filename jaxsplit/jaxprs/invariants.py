@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._jax.types import PyTree
-from .._jax.unstable import Jaxpr, JaxprEqn, Literal, Operand, Var, run_equations, type_of
+from .._jax.unstable.jaxprs import Jaxpr, JaxprEqn, Literal, Operand, Var, run_equations, type_of
 
 
 def with_scalars_ahead(function: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:

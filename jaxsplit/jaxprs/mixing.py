@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._jax.trees import FEW
 from .._jax.types import Shape
-from .._jax.unstable import Jaxpr
+from .._jax.unstable.jaxprs import Jaxpr
 from .dataflow import STATE, Marks, Use, follow, union
 from .primitives import Is
 

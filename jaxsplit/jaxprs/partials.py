@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from .._jax.types import Numeric
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Code,
     JaxprEqn,
     Literal,

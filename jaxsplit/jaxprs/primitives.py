@@ -7,7 +7,7 @@ refuses it, and it may hide a loop. Rows go by the names that `name_of` gives.
 import enum
 from typing import NamedTuple
 
-from .._jax.unstable import Jaxpr, equations, name_of
+from .._jax.unstable.jaxprs import Jaxpr, equations, name_of
 
 
 class Is(enum.Flag):

@@ -14,19 +14,18 @@ import numpy as np
 from .._jax.tangents import push_forward
 from .._jax.trees import is_inexact
 from .._jax.types import PyTree
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Code,
     Jaxpr,
     JaxprEqn,
     Operand,
     called_code,
     inner_jaxprs,
-    is_symbolic_zero,
     name_of,
     run_equation,
-    settings,
     with_inner_code,
 )
+from .._jax.unstable.tracing import is_symbolic_zero, settings
 from .evaluate import code_of, evaluate
 from .primitives import Is, has
 

@@ -16,7 +16,7 @@ from jax.lax import FftType
 from .._jax.hermitian import Axes, all_modes, of_a_real_field, of_the_real_part
 from .._jax.trees import complex_dtype, complexify, is_complex, scale
 from .._jax.types import Numeric, PyTree, Shape
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Code,
     JaxprEqn,
     Literal,
@@ -28,10 +28,10 @@ from .._jax.unstable import (
     name_of,
     run_equation,
     run_jaxpr,
-    settings,
     type_of,
     without_dead_code,
 )
+from .._jax.unstable.tracing import settings
 from .evaluate import code_of, evaluate
 
 

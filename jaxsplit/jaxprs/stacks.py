@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from .._jax.trees import FEW, LARGE, entries
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Code,
     JaxprEqn,
     Operand,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from .._jax.types import Numeric, PyTree, Shape
-from .._jax.unstable import Jaxpr, inputs_read
+from .._jax.unstable.jaxprs import Jaxpr, inputs_read
 from .dataflow import STATE, TIME, Marks, Use, follow, union
 from .primitives import Is, contains, has, names_in, row_of
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 
-from .._jax.unstable import Code, JaxprEqn, Operand, apply_primitive, without_shardings
+from .._jax.unstable.jaxprs import Code, JaxprEqn, Operand, apply_primitive, without_shardings
 from .evaluate import evaluate
 
 

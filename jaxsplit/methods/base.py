@@ -11,7 +11,7 @@ import numpy as np
 
 from .._display import html_table, text_table
 from .._jax.types import Numeric
-from .._jax.unstable import is_traced
+from .._jax.unstable.tracing import is_traced
 from . import words
 from .flows import Flows, Terms, to_table
 from .order import Orders, orders

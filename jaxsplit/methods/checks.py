@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._jax.types import Numeric
-from .._jax.unstable import is_traced
+from .._jax.unstable.tracing import is_traced
 from .._warnings import warn
 from .base import MethodBase
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.types import Numeric
-from .._jax.unstable import is_traced, peek
+from .._jax.unstable.tracing import is_traced, peek
 from .._warnings import warn
 from .checks import RowLike, require_unit_sums, warn_of_few_digits
 from .flows import Flows

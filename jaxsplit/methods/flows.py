@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.types import Numeric
-from .._jax.unstable import is_traced
+from .._jax.unstable.tracing import is_traced
 
 _ROUNDING = 4 * np.finfo(float).eps
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.types import Numeric
-from .._jax.unstable import is_traced, peek
+from .._jax.unstable.tracing import is_traced, peek
 from . import flows as flow_lists
 from . import richardson, storage
 from .base import MethodBase

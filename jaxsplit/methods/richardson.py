@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._jax.unstable import is_traced
+from .._jax.unstable.tracing import is_traced
 from .base import MethodBase
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import whole_number
-from .._jax.unstable import is_traced, peek
+from .._jax.unstable.tracing import is_traced, peek
 from . import richardson
 from .checks import RowLike, require_unit_sums, warn_of_few_digits
 from .method import Method, WeightedSum, extrapolation, require_method, sum_of

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import whole_number
 from .._jax.types import Numeric
-from .._jax.unstable import is_traced
+from .._jax.unstable.tracing import is_traced
 from . import flows, words
 from .checks import TableLike
 from .method import Method

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.types import Numeric
-from .._jax.unstable import is_traced
+from .._jax.unstable.tracing import is_traced
 from .flows import Flows, in_common_dtype
 
 _MOST_ENTRIES = 10**7

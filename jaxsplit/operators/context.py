@@ -19,7 +19,6 @@ from .._checks import require_signature
 from .._jax.streams import blank_key
 from .._jax.trees import all_complex, complexify, real_dtype, same_structure
 from .._jax.types import PyTree
-from ..staging.continuity import Switching
 from ..staging.opaque import Opaque
 from ..staging.traced import Trace, Tracer
 from .unchanged import with_zeros
@@ -35,6 +34,8 @@ _SCIPY_HINT = (
 
 
 Result = TypeVar("Result")
+# Says what a derivative would leave out, or "". That takes time, so only a derivative asks.
+Omission = Callable[[], str]
 
 
 @dataclasses.dataclass
@@ -53,7 +54,7 @@ class Findings:
         str, ...
     ] = ()  # The labels of those that branch on a few numbers of the state.
     may_pulse: bool = False  # A term may be brief, since it is no polynomial of the state alone.
-    comparing: tuple[Switching, ...] = ()  # If differentiated: functions that compare the state.
+    omissions: tuple[Omission, ...] = ()  # Only if the solve may be differentiated.
     jumps_at: frozenset[int] = frozenset()  # The arrays of `args` that the time is compared with.
     movers: frozenset[int] = frozenset()  # The arrays of `args` that move a switch in another way.
     held_movers: tuple[jax.Array, ...] = ()  # Traced values outside `args` that move one.

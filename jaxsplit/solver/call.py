@@ -1,6 +1,7 @@
 """The arguments of a solve, and the checks that need no trace."""
 
-from collections.abc import Callable, Iterable, Sequence
+import sys
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from .keys import as_one_key
 from .schemes.lookup import as_integrator
 from .schemes.scheme import Integrator
 
-_MOST_LEVELS = 32
+_FRAMES_OF_A_WRAPPER, _FRAMES_OF_A_SPLIT = 6, 27  # About what one level takes of the stack.
 
 
 class Call(NamedTuple):
@@ -130,20 +131,23 @@ def as_operators(operators: Sequence[Operator | StateFunction]) -> tuple[Operato
 
 
 def _require_shallow(operators: Sequence[Operator]) -> None:
-    """Refuse a nesting so deep that binding or tracing would run out of Python's stack."""
-    level: Iterable[object] = operators
-    for _ in range(_MOST_LEVELS + 1):
-        fields = [
-            x for holder in level if isinstance(holder, Operator) for x in vars(holder).values()
-        ]
-        if not fields:
-            return
-        held = (x for field in fields for x in (field if isinstance(field, tuple) else [field]))
-        level = {id(x): x for x in held}.values()
-    raise ValueError(
-        f"Operators are nested more than {_MOST_LEVELS} deep. One list, or one js.Split, takes any "
-        "number of them side by side."
-    )
+    """Refuse a nesting so deep that binding or tracing would run out of Python's stack.
+
+    A `RecursionError` inside JAX's pytrees can leave the interpreter unusable, so none is caught.
+    """
+    depth, frames = 0, 0
+    while operators:
+        fields = [x for holder in operators for x in vars(holder).values()]
+        listed = [x for field in fields if isinstance(field, tuple) for x in field]
+        operators = list({id(x): x for x in fields + listed if isinstance(x, Operator)}.values())
+        depth += 1
+        is_a_split = any(isinstance(x, Operator) for x in listed)
+        frames += _FRAMES_OF_A_SPLIT if is_a_split else _FRAMES_OF_A_WRAPPER
+        if frames > sys.getrecursionlimit():
+            raise ValueError(
+                f"Operators are nested at least {depth} deep, which is too much for Python's "
+                "stack. One list, or one js.Split, takes any number of them side by side."
+            )
 
 
 def require_one_control(**controls: object) -> str:

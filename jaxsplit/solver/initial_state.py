@@ -14,7 +14,7 @@ from .._jax.devices import is_on_the_host
 from .._jax.streams import is_key
 from .._jax.trees import complex_dtype, is_array, is_inexact
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import is_traced
+from .._jax.unstable.tracing import is_traced
 from .._warnings import warn
 from ..operators.context import KEY_HINT
 

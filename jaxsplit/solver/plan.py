@@ -11,7 +11,7 @@ from .._jax.deadlock import guarded_jit
 from .._jax.sharding import Spread, spread_of
 from .._jax.trees import all_real
 from .._jax.types import PyTree, StateFunction
-from .._jax.unstable import is_traced, under_transformation, under_vmap
+from .._jax.unstable.tracing import is_traced, under_transformation, under_vmap
 from .._warnings import warn
 from ..jaxprs.rewrite import Rewrite
 from ..operators.binding.binder import Binder
@@ -81,7 +81,7 @@ class Plan(NamedTuple):
     stays_real: Unkeyed
     gives_up_early: Unkeyed  # Whether the solve has fewer trials than the call allows.
     traces: Unkeyed  # `Tracer.labelled`.
-    comparing: Unkeyed  # `Findings.comparing`.
+    omissions: Unkeyed  # `Findings.omissions`.
 
     @property
     def transformed(self) -> bool:
@@ -200,7 +200,7 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
         stays_real=Unkeyed(context.findings.stays_real),
         gives_up_early=Unkeyed(bool(trials)),
         traces=Unkeyed(context.tracer.labelled),
-        comparing=Unkeyed(context.findings.comparing),
+        omissions=Unkeyed(context.findings.omissions),
     )
 
 

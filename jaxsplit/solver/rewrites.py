@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from .._jax.sharding import Spread
-from .._jax.unstable import settings
+from .._jax.unstable.tracing import settings
 from ..jaxprs.distribute import Distribute, WholeVectors, long_axes
 from ..jaxprs.for_gpus import FullPrecision, ScatterByParts
 from ..jaxprs.rewrite import Rewrite

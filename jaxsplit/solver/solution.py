@@ -8,7 +8,7 @@ import numpy as np
 
 from .._display import html_table, text_table
 from .._jax.types import PyTree
-from .._jax.unstable import is_traced
+from .._jax.unstable.tracing import is_traced
 from .._status import Status
 from .datasets import as_dataset
 

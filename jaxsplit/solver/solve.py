@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 from .._jax.devices import require_room
 from .._jax.trees import all_complex, complexify, nbytes
 from .._jax.types import PyTree, StateFunction
-from .._jax.unstable import is_traced, under_transformation
+from .._jax.unstable.tracing import is_traced, under_transformation
 from .._status import Status
 from ..methods.method import Method
 from ..staging.cache import compiled
-from .adjoints.switches import warning_of_switches
+from .adjoints.omissions import warning_of_omissions
 from .afterwards import warn_if_unstable, warn_of_rounding
 from .call import Call
 from .events.event import Event
@@ -167,7 +167,7 @@ def program_for(
 
     def run() -> Solution:
         nonlocal call, program, looks, is_cut_short
-        solution = warning_of_switches(program(), plan.comparing.value)
+        solution = warning_of_omissions(program(), plan.omissions.value)
         if not ((looks or is_cut_short) and _is_readable(solution)):
             return solution
         status = np.asarray(solution.status)

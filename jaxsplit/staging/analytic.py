@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._jax.trees import is_complex
-from .._jax.unstable import ClosedJaxpr
+from .._jax.unstable.jaxprs import ClosedJaxpr
 from ..jaxprs.dataflow import STATE, TIME, Marks, Use, follow, union
 from ..jaxprs.primitives import Is, has, names_in
 from .rules import traced_rules

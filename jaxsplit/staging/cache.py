@@ -14,7 +14,8 @@ import numpy as np
 from .._jax.deadlock import UNTHREADED, guarded_jit
 from .._jax.trees import is_array
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import Code, on_one_device, settings
+from .._jax.unstable.jaxprs import Code
+from .._jax.unstable.tracing import on_one_device, settings
 from ..jaxprs.primitives import Is, contains
 from .fingerprint import as_key
 from .pausing import Run, in_pieces, needs_plain_jit

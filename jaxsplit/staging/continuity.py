@@ -17,7 +17,8 @@ from .._jax.devices import fits_one_device
 from .._jax.streams import blank_key, is_key
 from .._jax.trees import FEW, is_inexact, nbytes
 from .._jax.types import Numeric, Shaped
-from .._jax.unstable import Code, Jaxpr, eagerly, is_traced, type_of, without_a_mesh
+from .._jax.unstable.jaxprs import Code, Jaxpr, type_of
+from .._jax.unstable.tracing import eagerly, is_traced, without_a_mesh
 from ..jaxprs.dataflow import STATE
 from ..jaxprs.margins import WithMargins, with_margins
 from ..jaxprs.primitives import Is, contains
@@ -49,6 +50,16 @@ class Switching(NamedTuple):
         held = [None if is_traced(x) else x for x in held_arrays(trace)]
         names = input_names(trace, parameters)
         return cls(label, trace.jaxpr, names, held, trace.function.key.facts)
+
+    def omission(self) -> str:
+        """What a derivative leaves out, if anything. A comparison has no derivative of its own."""
+        if not self.may_jump():
+            return ""
+        return (
+            f"{self.label} compares the state, and may jump there. This derivative leaves out how "
+            "the time of such a jump moves. Keep what jumps in the state, and set it with a "
+            "js.Event, or smooth the switch, as with tanh."
+        )
 
     def may_jump(self) -> bool:
         """Whether it jumps for generic parameters. If it cannot be tried, it may."""

@@ -11,20 +11,19 @@ import numpy as np
 
 from .._jax.trees import is_array
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Code,
     Jaxpr,
     Literal,
     Operand,
     Var,
     called_jaxpr,
-    eagerly,
     equations,
     is_jaxpr,
-    is_traced,
     name_of,
     type_of,
 )
+from .._jax.unstable.tracing import eagerly, is_traced
 from ..jaxprs.primitives import Is, row_of
 
 

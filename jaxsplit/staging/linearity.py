@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._jax.unstable import Jaxpr, run_jaxpr
+from .._jax.unstable.jaxprs import Jaxpr, run_jaxpr
 from ..jaxprs.dataflow import STATE, TIME, Marks, Use, follow, union
 from ..jaxprs.primitives import Is
 from ..jaxprs.structure import is_linear, reads_first_input

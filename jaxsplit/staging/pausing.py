@@ -22,7 +22,7 @@ from .._jax.deadlock import guarded_jit
 from .._jax.threads import stop_if_abandoned
 from .._jax.trees import take
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     Code,
     Jaxpr,
     JaxprEqn,
@@ -37,11 +37,10 @@ from .._jax.unstable import (
     name_of,
     run_equations,
     run_jaxpr,
-    settings,
     type_of,
-    under_transformation,
     without_dead_code,
 )
+from .._jax.unstable.tracing import settings, under_transformation
 
 _PIECE_SECONDS = 0.2
 _MOST_GROWTH = 8  # From one piece to the next, since later work may be slower.

@@ -4,16 +4,16 @@ import jax
 
 from .._jax.trees import is_inexact
 from .._jax.types import PyTree
-from .._jax.unstable import (
+from .._jax.unstable.jaxprs import (
     ClosedJaxpr,
     Jaxpr,
     JaxprEqn,
     Literal,
     equations,
-    is_traced,
     name_of,
     run_equations,
 )
+from .._jax.unstable.tracing import is_traced
 from ..jaxprs.primitives import Is, has
 
 

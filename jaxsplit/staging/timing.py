@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._jax.types import Numeric
-from .._jax.unstable import Jaxpr, inner_jaxprs, is_logaddexp, name_of
+from .._jax.unstable.jaxprs import Jaxpr, inner_jaxprs, is_logaddexp, name_of
 from ..jaxprs.dataflow import STATE, STEP, TIME, Marks, Use, follow, union
 from ..jaxprs.primitives import Is, has
 from .traced import Trace

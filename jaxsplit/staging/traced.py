@@ -17,7 +17,8 @@ from .._jax.sharding import explicit_mesh
 from .._jax.streams import is_key
 from .._jax.transforms import variation, vary_like
 from .._jax.types import Numeric, PyTree
-from .._jax.unstable import ClosedJaxpr, Code, Jaxpr, equations, is_traced, run_jaxpr, settings
+from .._jax.unstable.jaxprs import ClosedJaxpr, Code, Jaxpr, equations, run_jaxpr
+from .._jax.unstable.tracing import is_traced, settings
 from ..jaxprs.dataflow import Marks, Rule, follow
 from ..jaxprs.for_gpus import may_round_products
 from ..jaxprs.primitives import Is, contains

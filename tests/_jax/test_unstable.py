@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsplit._jax import unstable
-from jaxsplit._jax.unstable import Code
+from jaxsplit._jax.unstable import jaxprs, tracing
+from jaxsplit._jax.unstable.jaxprs import Code
 
 pytestmark = [pytest.mark.colab, pytest.mark.standard_promotion]
 X = np.array([0.25, 1.5])
@@ -17,7 +17,7 @@ def code_of(function, *inputs):
 
 
 def names(function, *inputs):
-    return list(map(unstable.name_of, unstable.equations(code_of(function, *inputs).jaxpr)))
+    return list(map(jaxprs.name_of, jaxprs.equations(code_of(function, *inputs).jaxpr)))
 
 
 def answer_under(transform, question):
@@ -27,40 +27,40 @@ def answer_under(transform, question):
 
 
 def test_is_traced():
-    assert not unstable.is_traced([X, jnp.ones(2), "text"])
-    assert answer_under(jax.jit, lambda x: unstable.is_traced({"x": x}))
+    assert not tracing.is_traced([X, jnp.ones(2), "text"])
+    assert answer_under(jax.jit, lambda x: tracing.is_traced({"x": x}))
 
 
 def test_peek():
-    assert answer_under(jax.grad, unstable.peek) == 1.5
-    assert answer_under(jax.jit, unstable.peek) is None
+    assert answer_under(jax.grad, tracing.peek) == 1.5
+    assert answer_under(jax.jit, tracing.peek) is None
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.grad])
 def test_under_transformation(transform):
-    assert not unstable.under_transformation()
-    assert answer_under(transform, lambda x: unstable.under_transformation())
+    assert not tracing.under_transformation()
+    assert answer_under(transform, lambda x: tracing.under_transformation())
 
 
 def test_eagerly():
     def is_concrete(x):
-        with unstable.eagerly():
-            return not unstable.is_traced(jnp.ones(2) + 1)
+        with tracing.eagerly():
+            return not tracing.is_traced(jnp.ones(2) + 1)
 
     assert answer_under(jax.jit, is_concrete)
 
 
 def test_settings():
     with jax.disable_jit():
-        assert unstable.settings()["jax_disable_jit"]
-    assert not unstable.settings()["jax_disable_jit"] and not unstable.settings()["jax_debug_nans"]
+        assert tracing.settings()["jax_disable_jit"]
+    assert not tracing.settings()["jax_disable_jit"] and not tracing.settings()["jax_debug_nans"]
 
 
 def test_is_symbolic_zero():
     seen, function = [], jax.custom_jvp(lambda a, b: a + b)
 
     def rule(primals, tangents):
-        seen.extend(map(unstable.is_symbolic_zero, tangents))
+        seen.extend(map(tracing.is_symbolic_zero, tangents))
         return sum(primals), tangents[0]
 
     function.defjvp(rule, symbolic_zeros=True)
@@ -69,9 +69,9 @@ def test_is_symbolic_zero():
 
 
 def test_identity_primitive_and_its_rules():
-    halving = unstable.identity_primitive("test_linear", transpose=lambda x, _: [x / 2])
+    halving = tracing.identity_primitive("test_linear", transpose=lambda x, _: [x / 2])
     assert jax.jit(jax.vmap(halving))(X).tolist() == X.tolist() and jax.grad(halving)(1.0) == 0.5
-    other = unstable.identity_primitive(
+    other = tracing.identity_primitive(
         "test_rules",
         batch=lambda xs, axes: (xs[0].sum(axes[0]), None),
         jvp=lambda xs, tangents: (xs[0], 3 * tangents[0]),
@@ -80,15 +80,15 @@ def test_identity_primitive_and_its_rules():
 
 
 def test_batch_axis_first():
-    assert unstable.batch_axis_first(jnp.ones((2, 3)), 1, 3).shape == (3, 2)
-    assert unstable.batch_axis_first(jnp.ones(2), None, 3).shape == (3, 2)
+    assert tracing.batch_axis_first(jnp.ones((2, 3)), 1, 3).shape == (3, 2)
+    assert tracing.batch_axis_first(jnp.ones(2), None, 3).shape == (3, 2)
 
 
 def test_code_runs_with_its_constants():
     code = code_of(lambda x: x * jnp.asarray(X), X)
-    assert unstable.is_jaxpr(code.jaxpr) and not unstable.is_jaxpr(code)
-    assert unstable.run_jaxpr(*code, X)[0].tolist() == (X * X).tolist()
-    assert unstable.type_of(code.jaxpr.outvars[0]).shape == (2,)
+    assert jaxprs.is_jaxpr(code.jaxpr) and not jaxprs.is_jaxpr(code)
+    assert jaxprs.run_jaxpr(*code, X)[0].tolist() == (X * X).tolist()
+    assert jaxprs.type_of(code.jaxpr.outvars[0]).shape == (2,)
 
 
 def test_equations_are_found_inside_branches():
@@ -96,12 +96,12 @@ def test_equations_are_found_inside_branches():
         return jax.lax.cond(x > 0, jax.lax.sin, jax.lax.cos, x)
 
     assert {"cond", "sin", "cos"} <= set(names(branch, 1.0))
-    assert len(unstable.inner_jaxprs(code_of(branch, 1.0).jaxpr.eqns[-1])) == 2
+    assert len(jaxprs.inner_jaxprs(code_of(branch, 1.0).jaxpr.eqns[-1])) == 2
 
 
 def test_is_ref():
     read = code_of(lambda x: jax.new_ref(x)[...], X).jaxpr.eqns
-    assert not unstable.is_ref(read[0].invars[0]) and unstable.is_ref(read[-1].invars[0])
+    assert not jaxprs.is_ref(read[0].invars[0]) and jaxprs.is_ref(read[-1].invars[0])
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,7 @@ def test_a_users_function_is_not_mistaken_for_one_of_jax():
     [(jax.scipy.special.ndtr, "jax.ndtr"), (lambda x: jnp.frexp(x)[0], "jax.bit_scaling")],
 )
 def test_functions_that_work_on_bits_are_known_by_name(function, name):
-    outer = [unstable.name_of(eqn) for eqn in code_of(function, X).jaxpr.eqns]
+    outer = [jaxprs.name_of(eqn) for eqn in code_of(function, X).jaxpr.eqns]
     seen = names(function, X)
     assert name in seen or "bitcast_convert_type" not in seen or "custom_jvp_call" in seen, outer
 
@@ -142,8 +142,8 @@ def root(a):
 @pytest.mark.parametrize("function", [jax.jit(lambda x: 1.0 * x), jax.nn.relu, root])
 def test_called_code(function):
     (eqn,) = code_of(function, 1.5).jaxpr.eqns
-    assert unstable.name_of(eqn) in ("jit", "custom_jvp_call", "jax.expandable")
-    assert unstable.run_jaxpr(*unstable.called_code(eqn), *[1.5] * len(eqn.invars))[0] == 1.5
+    assert jaxprs.name_of(eqn) in ("jit", "custom_jvp_call", "jax.expandable")
+    assert jaxprs.run_jaxpr(*jaxprs.called_code(eqn), *[1.5] * len(eqn.invars))[0] == 1.5
 
 
 def test_carried_by_scan():
@@ -151,25 +151,25 @@ def test_carried_by_scan():
         return jax.lax.scan(lambda carry, x: (carry * a + x, x), b, rows)
 
     (eqn,) = [x for x in code_of(scan, X[0], X[1], X).jaxpr.eqns if x.primitive.name == "scan"]
-    assert unstable.carried_by_scan(eqn) == range(1, 2)
+    assert jaxprs.carried_by_scan(eqn) == range(1, 2)
 
 
 @pytest.mark.parametrize("operation", [jnp.multiply, jnp.divide, jnp.add, jnp.subtract])
 def test_mixed_arithmetic_is_whole_or_recognised(operation):
     code = code_of(lambda z, r: operation(z, r), X * 1j, X)
-    while unstable.name_of(code.jaxpr.eqns[-1]) == "jit":
-        code = unstable.called_code(code.jaxpr.eqns[-1])
+    while jaxprs.name_of(code.jaxpr.eqns[-1]) == "jit":
+        code = jaxprs.called_code(code.jaxpr.eqns[-1])
     eqns = code.jaxpr.eqns
-    found = unstable.mixed_arithmetic(eqns[-1], {x: eqn for eqn in eqns for x in eqn.outvars})
-    name = found[0] if found else unstable.name_of(eqns[-1])
+    found = jaxprs.mixed_arithmetic(eqns[-1], {x: eqn for eqn in eqns for x in eqn.outvars})
+    name = found[0] if found else jaxprs.name_of(eqns[-1])
     assert operation.__name__.removeprefix("true_").startswith(name)
 
 
 def test_inputs_read_and_dead_code():
     code = code_of(lambda a, b, c: (jax.lax.sin(a), jax.lax.cos(b), jax.lax.exp(c))[:2], X, X, X)
-    assert unstable.inputs_read(code.jaxpr, 1) == [True, False, False]
-    live = unstable.without_dead_code(code)
-    assert list(map(unstable.name_of, live.jaxpr.eqns)) == ["sin", "cos"]
+    assert jaxprs.inputs_read(code.jaxpr, 1) == [True, False, False]
+    live = jaxprs.without_dead_code(code)
+    assert list(map(jaxprs.name_of, live.jaxpr.eqns)) == ["sin", "cos"]
     assert len(live.jaxpr.invars) == 3
 
 
@@ -177,10 +177,10 @@ def test_running_equations():
     first, second = code_of(lambda x: jax.lax.neg(jax.lax.exp(x)), X).jaxpr.eqns
     known = {first.invars[0]: X}
     np.testing.assert_allclose(
-        unstable.run_equations([first, second], known, second.outvars)[0], -np.exp(X)
+        jaxprs.run_equations([first, second], known, second.outvars)[0], -np.exp(X)
     )
-    assert unstable.run_equation(second, X)[0].tolist() == (-X).tolist()
-    assert unstable.apply_primitive(second, 1j * X[:1])[0].tolist() == [-0.25j]
+    assert jaxprs.run_equation(second, X)[0].tolist() == (-X).tolist()
+    assert jaxprs.apply_primitive(second, 1j * X[:1])[0].tolist() == [-0.25j]
 
 
 def test_under_vmap():
@@ -188,7 +188,7 @@ def test_under_vmap():
         answers = []
 
         def function(x):
-            return answers.append(unstable.under_vmap()) or x.sum()
+            return answers.append(tracing.under_vmap()) or x.sum()
 
         for transform in transforms:
             function = transform(function)
@@ -201,9 +201,7 @@ def test_under_vmap():
 
 def test_concrete_array():
     x = jnp.asarray(X)
-    assert (
-        unstable.concrete_array(x) is x and answer_under(jax.jit, unstable.concrete_array) is None
-    )
+    assert tracing.concrete_array(x) is x and answer_under(jax.jit, tracing.concrete_array) is None
 
 
 def test_a_loop_in_a_root_finder_is_seen():
@@ -215,16 +213,16 @@ def test_a_loop_in_a_root_finder_is_seen():
 
 def test_with_inner_code():
     def doubled(code, *xs):
-        return [2 * x for x in unstable.run_jaxpr(*code, *xs)]
+        return [2 * x for x in jaxprs.run_jaxpr(*code, *xs)]
 
     eqn = code_of(lambda x: jax.lax.cond(True, jnp.sin, jnp.cos, x), X).jaxpr.eqns[-1]
-    (found,) = unstable.run_equation(unstable.with_inner_code(eqn, doubled), np.int32(1), X)
+    (found,) = jaxprs.run_equation(jaxprs.with_inner_code(eqn, doubled), np.int32(1), X)
     np.testing.assert_allclose(found, 2 * np.sin(X))
 
 
 def test_without_a_mesh():
     def made(x):
-        with unstable.eagerly(), unstable.without_a_mesh():
+        with tracing.eagerly(), tracing.without_a_mesh():
             devices.append(len(jnp.asarray(X).devices()))
         return x
 
@@ -240,12 +238,12 @@ def test_without_shardings():
     x = jax.device_put(np.ones(4), tiled)
     eqn = code_of(lambda x: jnp.zeros(4, out_sharding=tiled), x).jaxpr.eqns[-1]
     assert isinstance(eqn.params["sharding"], jax.NamedSharding)
-    assert unstable.without_shardings(eqn, unstable.run_jaxpr).params["sharding"] is None
+    assert jaxprs.without_shardings(eqn, jaxprs.run_jaxpr).params["sharding"] is None
 
 
 def test_on_one_device():
     device = jax.devices()[1]
-    assert jax.device_put(X, unstable.on_one_device(device)).devices() == {device}
+    assert jax.device_put(X, tracing.on_one_device(device)).devices() == {device}
 
 
 def test_the_parts_of_a_while_loop():
@@ -253,31 +251,39 @@ def test_the_parts_of_a_while_loop():
         return jax.lax.while_loop(lambda x: x < limit, lambda x: factor * x, x)
 
     (eqn,) = code_of(doubled, *np.array([9.0, 2, 3])).jaxpr.eqns
-    loop, operands = unstable.While.of(eqn), np.array([9.0, 2, 3])
-    assert unstable.run_jaxpr(*loop.test, *operands[loop.test_constants], *operands[loop.carry])[0]
-    assert unstable.run_jaxpr(
-        *loop.body, *operands[loop.body_constants], *operands[loop.carry]
-    ) == [6]
+    loop, operands = jaxprs.While.of(eqn), np.array([9.0, 2, 3])
+    assert jaxprs.run_jaxpr(*loop.test, *operands[loop.test_constants], *operands[loop.carry])[0]
+    assert jaxprs.run_jaxpr(*loop.body, *operands[loop.body_constants], *operands[loop.carry]) == [
+        6
+    ]
 
 
-@pytest.mark.parametrize(
-    "derivative", [jax.grad, jax.jacfwd, lambda f: lambda *xs: jax.jvp(f, xs, xs)]
-)
-def test_sample_tangent(derivative):
-    seen = []
+def test_the_parts_of_a_tracer():
+    def forward(function):
+        return lambda x: jax.jvp(function, (x,), (2.0,))
 
-    def function(a):
-        seen.append(unstable.sample_tangent(a * np.array([1.0, -2.0]), most=1))
-        return a
+    assert answer_under(forward, tracing.primal_of) == tracing.primal_of(1.5) == 1.5
+    assert answer_under(forward, tracing.tangent_of) == 2 and tracing.tangent_of(X) is None
+    lanes = answer_under(lambda f: lambda _: jax.vmap(f)(X), tracing.lanes_of)
+    assert lanes.tolist() == X.tolist() and tracing.lanes_of(X) is None
 
-    derivative(function)(1.0)
-    jax.jit(jax.grad(function))(1.0)
-    function(1.0)
-    assert seen[0][1] / seen[0][0] == -2 and seen[2] is None
-    assert seen[1] is None or seen[1][1] / seen[1][0] == -2
+
+def test_a_recording_has_no_needless_effect(capsys):
+    def record(x):
+        jax.debug.print("needless")
+        return jaxprs.recording_of(jax.lax.sin(x))
+
+    jaxpr, known = answer_under(jax.make_jaxpr, record)
+    assert jaxprs.run_jaxpr(jaxpr, [], *known, 0.5)[0] == pytest.approx(np.sin(0.5))
+    assert not capsys.readouterr().out and jaxprs.recording_of(X) is None
+
+
+def test_inputs_used():
+    jaxpr = code_of(lambda a, b, c: (a, jax.lax.sin(c)), X, X, X).jaxpr
+    assert jaxprs.inputs_used(jaxpr) == [True, False, True]
 
 
 @pytest.mark.parametrize("function", [jax.nn.softplus, jax.nn.relu])
 def test_is_logaddexp(function):
-    equations = unstable.equations(jax.make_jaxpr(function)(1.0).jaxpr)
-    assert any(map(unstable.is_logaddexp, equations)) == (function is jax.nn.softplus)
+    equations = jaxprs.equations(jax.make_jaxpr(function)(1.0).jaxpr)
+    assert any(map(jaxprs.is_logaddexp, equations)) == (function is jax.nn.softplus)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.scipy import special
 
-from jaxsplit._jax.unstable import Code, run_equation
+from jaxsplit._jax.unstable.jaxprs import Code, run_equation
 from jaxsplit.jaxprs import primitives
 from jaxsplit.jaxprs.evaluate import evaluate
 from jaxsplit.jaxprs.primitives import Is, has, names_in

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
-from jaxsplit._jax.unstable import equations, type_of
+from jaxsplit._jax.unstable.jaxprs import equations, type_of
 from jaxsplit.jaxprs.footprint import working_bytes
 from jaxsplit.jaxprs.for_gpus import ScatterByParts
 from jaxsplit.jaxprs.rewrite import rewritten

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.numpy.fft import fft, fft2, ifft, ifft2, irfft, irfft2, rfft, rfft2
 
-from jaxsplit._jax.unstable import equations
+from jaxsplit._jax.unstable.jaxprs import equations
 from jaxsplit.jaxprs.spectral import with_transforms_cancelled
 from tests.support import gap
 

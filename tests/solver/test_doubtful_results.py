@@ -137,14 +137,16 @@ def test_counts_beyond_any_loop_are_refused():
         js.solve([decay], (0, 1), 1.0, steps=1, events=[js.Event([0.5])], max_events=10**15)
 
 
-@pytest.mark.parametrize("wrap", [lambda x: js.Split([x]), lambda x: js.Part(np.s_[:], x)])
-def test_deep_nesting_runs_or_is_refused(wrap):
+@pytest.mark.parametrize(
+    ("wrap", "levels"), [(lambda x: js.Split([x]), 31), (lambda x: js.Part(np.s_[:], x), 100)]
+)
+def test_deep_nesting_runs_or_is_refused(wrap, levels):
     def run(depth):
         term = js.Diagonal(-1.0)
         for _ in range(depth):
             term = wrap(term)
         return js.solve([term], (0, 1), np.ones(1), steps=1).y
 
-    assert run(31) == pytest.approx(np.exp(-1))
-    with pytest.raises(ValueError, match="nested more than 32 deep"):
+    assert run(levels) == pytest.approx(np.exp(-1))
+    with pytest.raises(ValueError, match="deep, which is too much"):
         run(1000)

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..._jax.tangents import push_forward
 from ..._jax.types import PyTree
-from ..._jax.unstable import Code, JaxprEqn, called_code, is_symbolic_zero, run_equation
+from ..._jax.unstable.jaxprs import Code, JaxprEqn, called_code, run_equation
+from ..._jax.unstable.tracing import is_symbolic_zero
 from .loops import Run
 from .values import (
     Real,

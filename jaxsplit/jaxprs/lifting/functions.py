@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import wofz
 
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from . import switches
 from .values import Real, Value, as_complex, by_parts, times_i
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..._jax.derivatives import frozen
 from ..._jax.types import PyTree
-from ..._jax.unstable import (
+from ..._jax.unstable.jaxprs import (
     Code,
     Jaxpr,
     JaxprEqn,

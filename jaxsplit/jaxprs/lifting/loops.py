@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ..._jax.trees import select
 from ..._jax.types import PyTree
-from ..._jax.unstable import Code, JaxprEqn, called_code, carried_by_scan
+from ..._jax.unstable.jaxprs import Code, JaxprEqn, called_code, carried_by_scan
 from ..dataflow import STATE, Marks, Use, follow, union
 from .values import UnliftableError, Value, as_lifted, is_lifted
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._jax.derivatives import frozen
 from ..._jax.trees import complex_dtype, is_complex
 from ..._jax.types import Numeric
-from ..._jax.unstable import JaxprEqn, apply_primitive, inner_jaxprs, name_of, type_of
+from ..._jax.unstable.jaxprs import JaxprEqn, apply_primitive, inner_jaxprs, name_of, type_of
 from ..primitives import Is, has
 from . import functions, switches, transforms
 from .values import (

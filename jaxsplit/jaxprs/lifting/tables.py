@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from ..._jax.derivatives import frozen
 from ..._jax.trees import is_complex
-from ..._jax.unstable import JaxprEqn, called_code, type_of
+from ..._jax.unstable.jaxprs import JaxprEqn, called_code, type_of
 from .loops import Run
 from .values import Pair, Real, Value, by_parts, plain, sides, times_i
 

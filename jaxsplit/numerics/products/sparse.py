@@ -18,7 +18,7 @@ import numpy as np
 from ..._jax.sharding import replicated
 from ..._jax.trees import in_precision, is_complex, padded, scale
 from ..._jax.types import Numeric, Shape
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray, spmatrix

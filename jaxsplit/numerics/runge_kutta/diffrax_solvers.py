@@ -22,7 +22,7 @@ from ..._jax.tangents import unless_reverse_only
 from ..._jax.transforms import double_precision
 from ..._jax.trees import from_real_parts, real_dtype, real_parts, scale
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import eagerly, is_traced
+from ..._jax.unstable.tracing import eagerly, is_traced
 from ...jaxprs.stacks import VectorField
 from ...staging.fingerprint import as_key
 from ..sizes import TANGENT_SLACK, largest, sizes_of

@@ -17,7 +17,7 @@ import numpy as np
 from ..._jax.transforms import vary_like
 from ..._jax.trees import all_finite, entries, select
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import Code, run_jaxpr, without_dead_code
+from ..._jax.unstable.jaxprs import Code, run_jaxpr, without_dead_code
 from ...jaxprs.entries import Value, apart, by_entries, entries_of, whole
 from ...jaxprs.forward_rules import with_forward_rule
 from ...jaxprs.partials import Partials, Place, WithoutStops

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from ..._jax.derivatives import frozen
 from ..._jax.trees import is_complex
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ...staging.continuity import Switching
 from ...staging.state_use import state_use
 from ...staging.timing import held_arrays, time_use
@@ -93,7 +93,7 @@ def _note_use_of_state(context: Context, trace: Trace, parameters: tuple[str, ..
     if use.branches_on_few:
         findings.branching += (context.label,)
     if use.switches and context.differentiated:
-        findings.comparing += (Switching.of(context.label, trace, parameters),)
+        findings.omissions += (Switching.of(context.label, trace, parameters).omission,)
 
 
 def unconfined(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

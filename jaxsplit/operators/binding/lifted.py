@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from ..._jax.trees import cast, is_complex
 from ..._jax.types import PyTree
-from ..._jax.unstable import inputs_read
+from ..._jax.unstable.jaxprs import inputs_read
 from ..._status import Flowed
 from ...jaxprs.lifting.interpreter import lift
 from ...jaxprs.lifting.values import Pair, Real, UnliftableError, as_complex, is_lifted, sides

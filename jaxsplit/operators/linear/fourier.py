@@ -20,12 +20,12 @@ from ..._jax.types import PyTree
 from ...numerics.products.spectral import Axes
 from ..binding.binder import direct_context
 from ..binding.defaults import note_order
-from ..context import Context
+from ..context import Context, Omission
 from ..protocol import Operator, Traits
 from .coefficient import Coefficient, CoefficientLike, as_given, bind_coefficient, takes_time
 from .exponential import Exponential, LinearKind
 from .modes import Multiplier
-from .realness import array_keeps_real, function_keeps_real, has_no_branches
+from .realness import array_keeps_real, function_keeps_real, generic_symbol, has_no_branches
 
 _LINE_UP = "A symbol lines up with the last axes, so write k[:, None] for the one before them."
 
@@ -100,6 +100,8 @@ class Fourier(LinearKind):
         is_sure = functools.partial(self._surely_keeps_real, context, axes)
         if any(real):
             context.findings.stays_real += (is_sure,)
+        if any(real) and context.differentiated:
+            context.findings.omissions += self._omissions(context, symbol, axes)
         is_in_doubt = any(real) and context.needs_field and not is_sure()
         generator = Multiplier(symbol, axes, real, is_in_doubt)
         return Exponential.of(context, generator, exact=self.exact)
@@ -152,6 +154,20 @@ class Fourier(LinearKind):
             return question(None)
         answer = functools.partial(context.arguments.eval_shape, question)
         return symbol.value.recall(("real", axes), answer).value
+
+    def _omissions(self, context: Context, symbol: Coefficient, axes: Axes) -> tuple[Omission, ...]:
+        """The part that a derivative misses if the state stays real at special parameters only."""
+        if self._keeps_real_in(context, symbol, axes) is not None:
+            return ()
+        function, t = Coefficient.of(self.symbol), jnp.asarray(0.618, real_dtype(context.y))
+        found = context.arguments.eval_shape(lambda x: generic_symbol(jnp.asarray(function(t, x))))
+        if (sample := found.value) is None:
+            return ()
+        warning = (
+            f"{context.label} keeps a real state real only at special values of its parameters. "
+            "This derivative leaves out its imaginary part. Pass a complex y0."
+        )
+        return (lambda: "" if array_keeps_real(sample(), axes) else warning,)
 
     def _surely_keeps_real(self, context: Context, axes: Axes) -> bool:
         """Whether the solve's own check of the symbol will pass, whatever is in `args`."""

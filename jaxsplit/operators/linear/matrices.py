@@ -22,7 +22,7 @@ from ..._jax.trees import (
     scale,
 )
 from ..._jax.types import PyTree
-from ..._jax.unstable import eagerly, is_traced, without_a_mesh
+from ..._jax.unstable.tracing import eagerly, is_traced, without_a_mesh
 from ..._status import Flowed, Status, status_unless
 from ...numerics.exponentials import clenshaw, faber
 from ...numerics.exponentials.clenshaw import Loops

@@ -1,6 +1,7 @@
 """Whether a Fourier symbol keeps a real state real, as far as that can be known before a solve."""
 
 import functools
+import math
 import random
 
 import jax
@@ -11,12 +12,13 @@ from ..._jax.devices import fits_one_device
 from ..._jax.hermitian import mirrored
 from ..._jax.memory import remembered
 from ..._jax.sharding import with_automatic_sharding
-from ..._jax.trees import FEW, is_complex, is_inexact, nbytes
-from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import concrete_array, eagerly, is_traced, sample_tangent
+from ..._jax.trees import is_complex, is_inexact, nbytes
+from ..._jax.types import Numeric, PyTree, Shaped
+from ..._jax.unstable.tracing import concrete_array, eagerly, is_traced
 from ...jaxprs.dataflow import STATE, Marks, Use, union
 from ...jaxprs.primitives import Is
 from ...numerics.products.spectral import Axes, is_hermitian
+from ...staging.generic import IsParameter, Sample, generic_change, generic_value
 from ...staging.traced import Trace
 from .coefficient import Coefficient
 
@@ -31,7 +33,8 @@ def array_keeps_real(symbol: Numeric, axes: Axes) -> bool | None:
     """
     if (values := concrete_array(symbol)) is None:
         return None
-    change = sample_tangent(symbol, FEW) if jnp.iscomplexobj(values) else None
+    is_moving = is_traced(symbol) and _can_be_tried(symbol)
+    change = generic_change(symbol, _parameters_of(symbol)) if is_moving else None
     if change is not None and array_keeps_real(change, axes) is False:
         return False
 
@@ -42,6 +45,25 @@ def array_keeps_real(symbol: Numeric, axes: Axes) -> bool | None:
             return bool(_is_hermitian_where_it_lies(values, axes))
 
     return remembered([values], ("real", axes), answer)
+
+
+def generic_symbol(symbol: Numeric) -> Sample | None:
+    """A symbol that has no value yet, for generic values of the parameters that it depends on."""
+    return generic_value(symbol, _parameters_of(symbol)) if _can_be_tried(symbol) else None
+
+
+def _parameters_of(symbol: Shaped) -> IsParameter:
+    """An input that is as long as an axis of the symbol may be wavenumbers, and not be free."""
+    lengths, size = set(symbol.shape) - {1}, math.prod(symbol.shape)
+    return lambda x: (
+        jnp.issubdtype(x.dtype, jnp.floating)
+        and lengths.isdisjoint(x.shape)
+        and math.prod(x.shape) < size
+    )
+
+
+def _can_be_tried(symbol: Shaped) -> bool:
+    return fits_one_device(_COPIES * nbytes(symbol))
 
 
 def _is_hermitian(values: Numeric, axes: Axes) -> Numeric:
@@ -74,7 +96,7 @@ def function_keeps_real(
         return jnp.asarray(value, None if x.weak_type else x.dtype)
 
     like = jax.eval_shape(lambda: jnp.asarray(symbol(jnp.zeros((), dtype), args)))
-    if not fits_one_device(_COPIES * nbytes(like)):
+    if not _can_be_tried(like):
         return None
     with jax.ensure_compile_time_eval():
         t, args = jnp.asarray(0.618, dtype), jax.tree.map(generic, args)

@@ -16,7 +16,7 @@ from ..._jax.trees import (
     real_parts,
 )
 from ..._jax.types import Numeric, PyTree, StateFunction
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ...jaxprs.entries import Value, apart, entry_of
 from ...numerics.stiff.elimination import Unknowns
 from ...numerics.stiff.system import small_system

@@ -11,7 +11,7 @@ import numpy as np
 from ..._jax.derivatives import frozen
 from ..._jax.trees import is_complex, real_dtype
 from ..._jax.types import Numeric, PyTree, StateFunction
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ..._status import Flowed, Status, status_unless
 from ...numerics.sizes import for_each_array
 from ...numerics.stiff.adaptive import adaptive_flow

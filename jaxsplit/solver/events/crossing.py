@@ -13,7 +13,7 @@ from ..._jax.tangents import push_forward
 from ..._jax.transforms import vary_like
 from ..._jax.trees import select
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import is_symbolic_zero
+from ..._jax.unstable.tracing import is_symbolic_zero
 from ...jaxprs.forward_rules import with_forward_rule
 
 _MOST_ITERATIONS = 100

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ..._checks import MOST_STEPS, require_signature, whole_number
 from ..._jax.types import Numeric, StateFunction
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ...operators.context import Context
 from ..callbacks import traced_change_of_state, traced_condition
 from ..times.span import real_numbers, require

@@ -9,7 +9,7 @@ import numpy as np
 from ..._checks import require_signature
 from ..._jax.trees import FEW, real_dtype
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ...operators.context import Context
 from ...staging.opaque import Opaque
 from ..times.span import checked_span, real_numbers, require

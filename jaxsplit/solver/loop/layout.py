@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ..times.grid import Grid, ends_evenly
 from ..times.lanes import LaneTimes, Timetable
 from ..times.tolerance import Tolerance

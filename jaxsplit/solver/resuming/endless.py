@@ -11,7 +11,7 @@ import numpy as np
 from ..._checks import MOST_STEPS
 from ..._jax.derivatives import frozen
 from ..._jax.types import Numeric
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ..call import Call
 from ..plan import Plan
 from ..times.grid import Grid

@@ -19,7 +19,8 @@ import numpy as np
 from ..._jax.streams import is_key
 from ..._jax.trees import is_array
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import Code, eagerly, equations, is_jaxpr, is_traced
+from ..._jax.unstable.jaxprs import Code, equations, is_jaxpr
+from ..._jax.unstable.tracing import eagerly, is_traced
 from ..._warnings import warn
 from ...methods.method import Method
 from ...staging.traced import Trace

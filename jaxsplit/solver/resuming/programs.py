@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from ..._jax.packing import Packed
 from ..._jax.trees import is_array
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import peek
+from ..._jax.unstable.tracing import peek
+from ...operators.context import Omission
 from ...staging.cache import Scalar, Unkeyed, compiled
-from ...staging.continuity import Switching
-from ..adjoints.switches import warning_of_switches
+from ..adjoints.omissions import warning_of_omissions
 from ..integration import keeping_sharding
 from ..loop.loops import BlockLoop, Loop, OpenLoop
 from ..plan import Plan
@@ -47,7 +47,7 @@ class Programs:
             bare = self.plan._replace(layout=layout, args=self.plan.args._replace(data=[]))
             plan = bare._replace(times=self._times)
             program = compiled(_run, function, constants, self._check, plan)
-            self._known[key] = _warning(program, plan.comparing.value) if loop else program
+            self._known[key] = _warning(program, plan.omissions.value) if loop else program
         return self._known[key]
 
     def loop_for(self, steps: int | None) -> Loop:
@@ -61,9 +61,9 @@ class Programs:
 
 
 def _warning(
-    program: Callable[..., PyTree], comparing: Sequence[Switching]
+    program: Callable[..., PyTree], omissions: Sequence[Omission]
 ) -> Callable[..., PyTree]:
-    return lambda *inputs: warning_of_switches(program(*inputs), comparing)
+    return lambda *inputs: warning_of_omissions(program(*inputs), omissions)
 
 
 def most_steps(grid: Grid, t: Numeric, goal: Numeric, end: Numeric) -> int | None:

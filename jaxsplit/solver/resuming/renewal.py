@@ -18,7 +18,7 @@ from ..._jax.streams import is_key
 from ..._jax.transforms import any_lane
 from ..._jax.trees import is_inexact, select
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import inputs_read
+from ..._jax.unstable.jaxprs import inputs_read
 from ...numerics.sizes import sizes_of
 from ..adaptive.controller import Adaptive, Setup
 from ..integration import Integration, first_y

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ..._checks import MOST_STEPS, whole_number
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import is_traced, under_transformation
+from ..._jax.unstable.tracing import is_traced, under_transformation
 from ..._status import STOPPED
 from ...staging.pausing import next_piece
 from ..call import Call

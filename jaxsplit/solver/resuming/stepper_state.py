@@ -12,7 +12,7 @@ from jax.tree_util import KeyPath
 
 from ..._jax.trees import is_array, is_complex, same_structure
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ..._status import STOPPED
 from ..loop.state import ZERO, State
 from ..solution import Solution

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._checks import MOST_STEPS, whole_number
 from ..._jax.types import Numeric
-from ..._jax.unstable import is_traced, peek
+from ..._jax.unstable.tracing import is_traced, peek
 from ..._status import Status
 from .span import Span, constant, namespace, real_numbers, require
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._jax.trees import real_dtype
 from ..._jax.types import Numeric
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ..._warnings import warn
 from ..call import Call
 from .grid import Grid, make_grid

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import is_traced, peek
+from ..._jax.unstable.tracing import is_traced, peek
 from ..._warnings import warn
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from ..._display import bar
 from ..._jax.trees import real_dtype
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import under_transformation
+from ..._jax.unstable.tracing import under_transformation
 from ...methods.catalogue import as_method, list_methods
 from ...methods.method import Method
 from ...solver import Call, Outline, Problem, as_operators, as_state, outline, program_for

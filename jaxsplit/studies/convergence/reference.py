@@ -25,7 +25,7 @@ from ..._jax.trees import (
     real_parts,
 )
 from ..._jax.types import PyTree
-from ..._jax.unstable import equations
+from ..._jax.unstable.jaxprs import equations
 from ...jaxprs.dataflow import STATE, Marks
 from ...jaxprs.mixing import mixing_of
 from ...jaxprs.structure import is_polynomial, jaxpr_of, reads_first_input

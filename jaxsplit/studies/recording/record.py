@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..._display import bar
 from ..._jax.trees import nbytes
-from ..._jax.unstable import under_transformation
+from ..._jax.unstable.tracing import under_transformation
 from ...solver import Problem, Solution, WindowedSolve, checked
 from ...staging.pausing import next_piece
 from .store import Store

@@ -9,7 +9,7 @@ import numpy as np
 from ..._jax.sharding import explicit_mesh
 from ..._jax.trees import in_precision, is_array, real_dtype, same_structure
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ...solver import Problem, as_keys, as_state, warn_if_truncated
 
 Members = dict[int, Numeric]  # Batched leaves, by their place among the leaves of (y0, args).

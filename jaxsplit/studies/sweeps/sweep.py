@@ -12,7 +12,7 @@ from ..._jax.devices import as_tuning
 from ..._jax.sharding import spread_of
 from ..._jax.trees import nbytes
 from ..._jax.types import Numeric, PyTree
-from ..._jax.unstable import is_traced
+from ..._jax.unstable.tracing import is_traced
 from ..._warnings import warn
 from ...solver import (
     Call,

@@ -85,3 +85,42 @@ def test_a_symbol_that_keeps_the_state_real_at_one_value_only(derivative):
     assert derivative(lambda a: first(-(K**2) * (1 + 1j * a)).imag)(0.0) == pytest.approx(-1 / np.e)
     by_speed = derivative(lambda c: first(-(K**2) - 1j * c * K))(0.0)
     assert by_speed.dtype == np.float64 and by_speed == pytest.approx(-1 / np.e)
+
+
+def first_entry(symbol, args=None):
+    return js.solve([js.Fourier(symbol)], (0, 1), np.cos(X) + np.sin(X), args=args, steps=1).y[0]
+
+
+@pytest.mark.sampled
+def test_a_real_symbol_that_is_even_at_one_value_only():
+    assert jax.grad(lambda a: first_entry(a * K - K**2).imag)(0.0) == pytest.approx(-1 / np.e)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        lambda symbol, a: first_entry(symbol(a, K)),
+        lambda symbol, a: first_entry(lambda args: symbol(args, K), a),
+        lambda symbol, a: first_entry(lambda args: symbol(a, jnp.fft.fftfreq(K.size, 1 / K.size))),
+    ],
+    ids=["array", "args", "closure"],
+)
+def test_a_symbol_with_no_value_warns_only_if_its_derivative_is_complex(given):
+    def derivatives(symbol):
+        def run(a):
+            return given(symbol, a)
+
+        return jax.jit(jax.grad(run)), jax.grad(jax.jit(run))
+
+    for derivative in derivatives(lambda a, k: -(k**2) * (1 + 1j * a[1])):
+        with pytest.warns(UserWarning, match="leaves out its imaginary part"):
+            jax.eval_shape(derivative, np.zeros(3))
+    for derivative in derivatives(lambda a, k: -(k**2) * a[0] - 1j * a[1] * k):
+        assert jax.eval_shape(derivative, np.zeros(3)).shape == (3,)
+
+
+def test_traced_wavenumbers_are_no_parameters():
+    derivative = jax.grad(
+        lambda c, k: first_entry(-1j * c * k) + first_entry(lambda k: c * k**2, k)
+    )
+    assert jax.eval_shape(derivative, 1.0, K).shape == ()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ...._jax.trees import all_complex
-from ...._jax.unstable import is_traced
+from ...._jax.unstable.tracing import is_traced
 from ....methods.method import Method
 from ....operators.binding.binder import FlowSizes, bind
 from ....operators.binding.confined import looks_ahead

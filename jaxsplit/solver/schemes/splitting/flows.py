@@ -14,7 +14,7 @@ from ...._jax.control import checkpointed, scan_flows
 from ...._jax.transforms import vary_like
 from ...._jax.trees import LARGE, entries, take
 from ...._jax.types import Numeric, PyTree
-from ...._jax.unstable import is_traced
+from ...._jax.unstable.tracing import is_traced
 from ...._status import Flowed, Status, StatusCode, worst
 from ....jaxprs.structure import Structure, structure
 from ....methods.method import Method

@@ -19,7 +19,7 @@ from ...._jax.trees import (
     take,
 )
 from ...._jax.types import Numeric, PyTree
-from ...._jax.unstable import is_traced
+from ...._jax.unstable.tracing import is_traced
 from ...._status import Flowed, StatusCode, worst
 from ....methods.method import Method
 from ....operators.binding.confined import looks_ahead

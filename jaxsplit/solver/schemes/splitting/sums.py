@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ...._jax.trees import add_scaled, added, combination
 from ...._jax.types import Numeric, PyTree
-from ...._jax.unstable import is_traced
+from ...._jax.unstable.tracing import is_traced
 
 
 def weighted(weights: Numeric, results: Sequence[PyTree]) -> PyTree:

@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.flatten_util import ravel_pytree
 
 import jaxsplit as js
-from jaxsplit._jax.unstable import equations, inner_jaxprs, type_of
+from jaxsplit._jax.unstable.jaxprs import equations, inner_jaxprs, type_of
 from tests.support import ONCE, central_difference, gap, matrices, order_of, truth
 
 pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]

@@ -1,178 +1,27 @@
-"""Every use of JAX's less stable interfaces, and everything that differs between its versions.
+"""Reading and running jaxprs, in any version of JAX."""
 
-No other file imports from `jax.core`, `jax.extend` or `jax.interpreters`, or matches a private
-name of JAX's. `tests/_jax/test_unstable.py` tests each function here by itself, so that a new
-version of JAX which breaks one fails there, plainly.
-"""
-
-import functools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.extend.core
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import (
     ClosedJaxpr,
     DebugInfo,
     Jaxpr,
     JaxprEqn,
     Literal,
-    Primitive,
     Var,
     jaxprs_in_params,
 )
-from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from .types import Numeric, PyTree
+from ..types import Numeric, PyTree
 
 Operand: TypeAlias = Var | Literal
-# In these versions, large FFTs on a CPU can wait for each other forever. See `deadlock.py`.
-FFTS_CAN_HANG = (0, 11, 1) <= jax.__version_info__ < (0, 12, 1)
-
-
-def on_one_device(device: PyTree) -> jax.sharding.Sharding:
-    """The sharding of an array that lies whole on `device`. JAX 0.12.2 deprecates the class."""
-    make = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (make or jax.sharding.SingleDeviceSharding)(device)
-
-
-# Tracing and settings
-
-
-def is_traced(tree: PyTree) -> bool:
-    """Whether any leaf is a tracer."""
-    kinds = set(map(type, jax.tree_util.tree_leaves(tree)))
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
-
-
-def concrete_array(x: Numeric) -> Numeric | None:
-    """The value of `x` if it has one yet. It has under a bare `grad`, but not under `jit`."""
-    try:
-        return jax.extend.core.concrete_or_error(None, x)
-    except jax.errors.ConcretizationTypeError:
-        return None
-
-
-def peek(x: Numeric) -> np.ndarray | None:
-    """`concrete_array`, on the host."""
-    return None if (value := concrete_array(x)) is None else np.asarray(value)
-
-
-def sample_tangent(x: Numeric, most: int) -> Numeric | None:
-    """Under a bare `grad` or `jvp`: how `x` changes with a generic change of the parameters.
-
-    Parameters of more than `most` entries are held. None if `x` is not differentiated, or if its
-    change has no value yet.
-    """
-    if not isinstance(getattr(x, "tangent", None), jax.Array | np.ndarray):
-        return None
-    tangent, chance = x.tangent, np.random.default_rng(0)
-    with eagerly():
-        if hasattr(getattr(tangent, "_trace", None), "to_jaxpr"):
-            return _recorded_tangent(tangent, most, chance)
-        if not isinstance(axis := getattr(tangent, "batch_dim", None), int):
-            return concrete_array(tangent)
-        rows = concrete_array(tangent.val)  # `jacfwd` has one for each parameter.
-        if rows is None or rows.shape[axis] > most:
-            return None
-        return np.moveaxis(np.asarray(rows), axis, -1) @ chance.uniform(1, 2, rows.shape[axis])
-
-
-def _recorded_tangent(tangent: PyTree, most: int, chance: np.random.Generator) -> Numeric | None:
-    """Run the linear map from the parameters to `tangent`, as reverse mode has recorded it."""
-    jaxpr, constants = tangent._trace.to_jaxpr([tangent], _UNNAMED, None)
-    if is_traced(constants):
-        return None
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    types = map(type_of, inputs[len(constants) :])
-    changes = [(chance.uniform(1, 2, x.shape) * (x.size <= most)).astype(x.dtype) for x in types]
-    flat = Code(Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, debug_info=_UNNAMED), [])
-    try:
-        return run_jaxpr(*without_dead_code(flat), *constants, *changes)[0]
-    except (TypeError, NotImplementedError):  # A `custom_vjp` cannot run forward.
-        return None
-
-
-def eagerly() -> AbstractContextManager[None]:
-    """A block whose operations run at once, even if a transformation is tracing the caller."""
-    return jax.core.eval_context()
-
-
-def without_a_mesh() -> AbstractContextManager[None]:
-    """Inside `eagerly`: a block in which new arrays belong to no mesh that the caller has set."""
-    try:
-        return jax.set_mesh(None)
-    except ValueError:  # JAX refuses wherever an axis has a name, as inside `shard_map`.
-        return nullcontext()
-
-
-def under_transformation() -> bool:
-    """Whether `jit`, `vmap`, `grad` or the like is tracing the caller."""
-    return jax.extend.core.get_opaque_trace_state(convention="flax") != _state_of_no_trace()
-
-
-@functools.cache
-def _state_of_no_trace() -> object:
-    with eagerly():
-        return jax.extend.core.get_opaque_trace_state(convention="flax")
-
-
-def under_vmap() -> bool:
-    """Whether `vmap` is tracing the caller. One outside the nearest `jit` may go unseen."""
-    with jax.extend.core.take_current_trace() as trace:
-        while trace is not None and type(trace).__name__ != "BatchTrace":
-            trace = getattr(trace, "parent_trace", None)
-        return trace is not None
-
-
-def settings() -> Mapping[str, object]:
-    """JAX's options by name, such as "jax_disable_jit", as this thread sees them."""
-    return jax.config.values
-
-
-def is_symbolic_zero(tangent: object) -> bool:
-    """Whether a rule with `symbolic_zeros=True` was told that this input does not move."""
-    return isinstance(tangent, SymbolicZero)
-
-
-# Primitives of our own
-
-
-def identity_primitive(
-    name: str,
-    batch: Callable[..., tuple[jax.Array, int | None]] | None = None,
-    jvp: Callable[..., tuple[jax.Array, jax.Array]] | None = None,
-    transpose: Callable[..., list[jax.Array]] | None = None,
-) -> Callable[..., jax.Array]:
-    """A function that returns its first operand, and has these rules under transformations.
-
-    Keywords become its parameters, which each rule gets too.
-    `batch(operands, axes)` gives the result and its axis; by default the axis is kept.
-    `jvp(primals, tangents)` gives the result and its tangent. `transpose` makes it linear.
-    """
-    primitive = Primitive(f"jaxsplit_{name}")
-    primitive.def_impl(lambda x, *others, **params: x)
-    primitive.def_abstract_eval(lambda x, *others, **params: x)
-    mlir.register_lowering(primitive, lambda context, x, *others, **params: [x])
-    if batch:
-        batching.primitive_batchers[primitive] = batch
-    else:
-        batching.defvectorized(primitive)
-    if jvp:
-        ad.primitive_jvps[primitive] = jvp
-    if transpose:
-        ad.deflinear2(primitive, transpose)
-    return primitive.bind
-
-
-def batch_axis_first(x: jax.Array, axis: int | None, size: int) -> jax.Array:
-    """For a batching rule: `x` with its batch axis first, which is new if `axis` is None."""
-    return batching.bdim_at_front(x, axis, size)
+_UNNAMED = DebugInfo("jaxsplit", "part of a trace", None, None)
 
 
 # Reading a jaxpr
@@ -187,6 +36,23 @@ class Code(NamedTuple):
     @classmethod
     def of(cls, jaxpr: Jaxpr | ClosedJaxpr) -> "Code":
         return cls(jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else cls(jaxpr, ())
+
+
+class Recording(NamedTuple):
+    """The equations that have led to a tracer."""
+
+    jaxpr: Jaxpr  # It has no constants.
+    known: Sequence[Numeric]  # Its first inputs. They may be tracers of an outer transformation.
+
+
+def recording_of(x: Numeric) -> Recording | None:
+    """The recording of `x`, if `jit` or the like is making one."""
+    if not hasattr(getattr(x, "_trace", None), "to_jaxpr"):
+        return None
+    jaxpr, constants = x._trace.to_jaxpr([x], _UNNAMED, None)
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    flat = Code(Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, debug_info=_UNNAMED), [])
+    return Recording(only_what_results_need(flat).jaxpr, constants)
 
 
 def is_jaxpr(x: object) -> bool:
@@ -342,6 +208,13 @@ def inputs_read(jaxpr: Jaxpr, count: int) -> list[bool]:
     return dce_jaxpr(jaxpr, [k < count for k in range(len(jaxpr.outvars))])[1]
 
 
+def inputs_used(jaxpr: Jaxpr) -> list[bool]:
+    """For each input: whether it is a result, or an operand of any equation."""
+    operands = [*jaxpr.outvars, *(x for eqn in jaxpr.eqns for x in eqn.invars)]
+    used = {x for x in operands if isinstance(x, Var)}
+    return [x in used for x in jaxpr.invars]
+
+
 def without_dead_code(code: Code) -> Code:
     """`code` with the same inputs, but only the equations that a result or an effect needs."""
     jaxpr = dce_jaxpr(code.jaxpr, [True] * len(code.jaxpr.outvars), instantiate=True)[0]
@@ -360,8 +233,6 @@ def only_what_results_need(code: Code) -> Code:
 
 
 # Running a jaxpr
-
-_UNNAMED = DebugInfo("jaxsplit", "part of a trace", None, None)
 
 
 def run_jaxpr(jaxpr: Jaxpr, constants: Sequence[Numeric], *inputs: Numeric) -> list[jax.Array]:
