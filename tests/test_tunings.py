@@ -9,8 +9,8 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit._jax.devices import as_tuning
+from jaxsplit._jax.sequences import longest_repeat
 from jaxsplit.cli import main
-from jaxsplit.solver.schemes.splitting.flows import longest_repeat
 from tests.support import RICCATI, central_difference, decay, gap, matrices, product
 
 pytestmark = [

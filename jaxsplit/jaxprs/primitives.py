@@ -152,7 +152,7 @@ _ROWS = {
     "unvmap_all unvmap_any unvmap_max jaxsplit_any_lane jaxsplit_min_lane": _HARMLESS,
     # Lineax's, Equinox's and ours. Lineax's solve hides loops, and a callback that raises on NaN.
     "linear_solve": Row(Is.ANALYTIC | Is.UNLIFTABLE | _UNREAD, incidental=("flatten",)),
-    "jaxsplit_whole_axes jaxsplit_pause": Row(_LINEAR),
+    "jaxsplit_whole_axes jaxsplit_pause jaxsplit_watched": Row(_LINEAR),
     "nonbatchable nondifferentiable_backward nontraceable select_if_vmap": Row(Is.ANALYTIC),
     "maybe_set announce_jaxpr jaxsplit_with_derivative_of": Row(Is.ANALYTIC),
 }

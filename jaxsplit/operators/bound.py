@@ -119,7 +119,9 @@ class Substeps(BoundWrapper, Remembering):
     def _traits(self) -> Traits:
         inner = self.operator._traits
         return inner._replace(
-            exact=False, evaluations_per_flow=self.count * inner.evaluations_per_flow
+            exact=False,
+            evaluations_per_flow=self.count * inner.evaluations_per_flow,
+            is_symmetric=inner.can_be_undone,
         )
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
@@ -152,6 +154,18 @@ class Substeps(BoundWrapper, Remembering):
 
 def with_substeps(bound: Bound, count: int) -> Bound:
     return bound if count == 1 else Substeps(bound, count)
+
+
+class Undone(BoundWrapper):
+    """The flow that undoes `operator`'s from `t` by `h`, if its traits say that one does."""
+
+    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        return self.operator.prepare(-h, y, args)
+
+    def advance(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
+    ) -> Flowed:
+        return self.operator.advance(t + h, -h, y, args, prepared, source)
 
 
 class AsWritten(Bound):

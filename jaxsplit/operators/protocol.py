@@ -35,6 +35,13 @@ class Traits(NamedTuple):
     part: Path = ()  # The part of the state that it acts on, once it is bound.
     name: str = ""  # How messages name it.
     is_users_flow: bool = False  # Once it is bound: only the user's word says that it is `exact`.
+    is_symmetric: bool = (
+        False  # Once it is bound: though not `exact`, a flow of -h undoes one of h.
+    )
+
+    @property
+    def can_be_undone(self) -> bool:
+        return self.exact or self.is_symmetric
 
 
 PUBLIC_TRAITS = Traits._fields[:7]

@@ -40,7 +40,7 @@ class Call(NamedTuple):
     save_fn: StateFunction | None = None
     after_step: StateFunction | None = None
     max_steps: int | None = None
-    checkpoint: int | None = None
+    checkpoint: int | str | None = None
     progress: bool = False
     tune_for: str | None = None
     max_dt: Numeric = None
@@ -69,9 +69,13 @@ class Call(NamedTuple):
         """Whether something besides the operators shapes the solution."""
         return bool(self.events) or self.after_step is not None or self.stop_when is not None
 
+    @property
+    def is_reversible(self) -> bool:
+        return isinstance(self.checkpoint, str) and self.checkpoint == "reversible"
+
     def checked(self) -> "Call":
         """This call with `Operator`s, an `Integrator`, floating arrays in `y0` and a tuning."""
-        operators, max_steps, checkpoint = as_operators(self.operators), None, None
+        operators, max_steps = as_operators(self.operators), None
         method = as_integrator(self.method, len(operators))
         if self.control == "rtol" and method.why_not_adaptive:
             raise ValueError(method.why_not_adaptive)
@@ -89,18 +93,24 @@ class Call(NamedTuple):
             require_cpu_backend("progress=True")
         if self.max_steps is not None:
             max_steps = min(whole_number("max_steps", self.max_steps), MOST_STEPS)
-        if self.checkpoint is not None:
-            checkpoint = whole_number("checkpoint", self.checkpoint, least=0)
         warn_if_truncated((self.y0, self.args, operators))
         return self._replace(
             operators=operators,
             y0=as_state(self.y0),
             method=method,
             max_steps=max_steps,
-            checkpoint=checkpoint,
+            checkpoint=self._checked_checkpoint(),
             tune_for=as_tuning(self.tune_for),
             key=None if self.key is None else as_one_key(self.key),
         )
+
+    def _checked_checkpoint(self) -> int | str | None:
+        given = self.checkpoint
+        if given is None or self.is_reversible:
+            return given
+        if isinstance(given, str):
+            raise TypeError(f"checkpoint must be a whole number or 'reversible', got {given!r}.")
+        return whole_number("checkpoint", given, least=0)
 
     def _check_callbacks(self) -> None:
         if isinstance(self.save_at, str) and self.save_at != "steps":

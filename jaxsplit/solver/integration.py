@@ -22,6 +22,7 @@ from .adaptive.controller import Adaptive
 from .adaptive.cut import AdaptiveCut
 from .adaptive.limited import AdaptiveLimited, AdaptiveLimitedCut
 from .adjoints.passes import DerivativePass, ValuePass
+from .adjoints.reversible import Link, WayBack, run_reversibly
 from .adjoints.rule import LoopRun, run_differentiably
 from .change_of_basis import in_own_basis
 from .events.acting import Acting
@@ -35,6 +36,7 @@ from .loop.progress import Progress
 from .loop.state import ZERO, Carry, ControllerCalls, DerivativeCalls, State
 from .loop.table import SaveTable
 from .plan import Plan
+from .schemes.scheme import Scheme
 from .solution import Solution
 from .times.grid import Grid
 
@@ -56,11 +58,15 @@ class Integration:
         plan = vary_like(plan, plan, skip=lambda x: isinstance(x, Captured))
         plan, self.decode = in_own_basis(plan)
         self.plan = plan
-        if setup is None and plan.options.rewrites:
-            setup = self.rewritten(lambda: _walker(plan, None).setup)()
-        self.walker = _walker(plan, setup)
+        self.walker = self._walker_of(plan.scheme, setup)
         self.controller, self.table = _controller(self.walker), _save_table(plan)
         self.progress = Progress() if plan.options.progress else None
+
+    def _walker_of(self, scheme: Scheme, setup: PyTree) -> Walker:
+        plan = self.plan._replace(scheme=scheme)
+        if setup is None and plan.options.rewrites:
+            setup = self.rewritten(lambda: _walker(plan, None).setup)()
+        return _walker(plan, setup)
 
     def through(self, controller: Controller) -> "Integration":
         """This solve, driven by a controller that wraps its own and has other stops."""
@@ -76,17 +82,31 @@ class Integration:
 
     def advance(self, carry: Carry, blocks: int | None = None) -> Carry:
         """Go on to the end. A layout that has `phases` can also go on by so many `blocks`."""
-        layout, bare = self.plan.layout, carry._replace(setup=None)
+        layout, options, bare = self.plan.layout, self.plan.options, carry._replace(setup=None)
         loop = layout.for_value
         for_value = self._run(loop, ValuePass(loop.branches), blocks)
         if layout.for_derivative is None:
             result = for_value.loop.run(for_value.driver, for_value.calls, bare)
         else:
             loop = layout.for_derivative
-            way = DerivativePass(loop.branches, layout.stops.movable, self.plan.options.checkpoint)
+            way = DerivativePass(loop.branches, layout.stops.movable, options.checkpoint)
             for_derivative = self._run(loop, way, blocks, self.controller.derivative_calls())
-            result = run_differentiably(for_value, for_derivative, bare)
+            run = self._run_reversibly if options.is_reversible else run_differentiably
+            result = run(for_value, for_derivative, bare)
         return result._replace(setup=carry.setup)
+
+    def _run_reversibly(self, for_value: LoopRun, for_tangent: LoopRun, carry: Carry) -> Carry:
+        walker = self.walker
+        assert isinstance(walker, Fixed)
+        chain = walker.scheme.chain(bool(walker.joined))
+
+        def links(walker: Walker) -> dict[int, Link]:
+            assert isinstance(walker, Fixed)
+            return {k: self.rewritten(functools.partial(walker.link, k)) for k in set(chain.kinds)}
+
+        undoing = links(self._walker_of(chain.undoing, None))
+        back = WayBack(links(walker), undoing, walker.earlier, walker.taken_since)
+        return run_reversibly(for_value, for_tangent, back, chain.kinds, carry)
 
     def finish(self, carry: Carry) -> Solution:
         options, times = self.plan.options, self.plan.times.save_times

@@ -35,6 +35,7 @@ from .keys import why_noise_is_refused
 from .loop.duration import SHORT, Duration, guess_duration
 from .loop.layout import Layout, Setting, lay_out
 from .margins import traced_margins
+from .reversibility import require_reversible
 from .rewrites import rewrites_for
 from .schemes.scheme import JoinedSteps, Scheme, checked_scheme
 from .schemes.terms import settle
@@ -51,7 +52,8 @@ class Options:
     tune_for: str
     dtypes: tuple[np.dtype, ...]  # Of the state's arrays, some of which may be real in `y0`.
     in_sweep: bool
-    checkpoint: int | None
+    checkpoint: int | None  # The levels, if they are given.
+    is_reversible: bool
     progress: bool
     nonnegative: bool
     rewrites: tuple[Rewrite, ...]
@@ -160,6 +162,8 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
         after_step, save_fn, saved = _callbacks(call, context)
         stop_when, events = _interruptions(call, context)
         margins = traced_margins(call.operators, context) if call.control == "rtol" else None
+    if call.is_reversible:
+        require_reversible(call, scheme, context, is_stepper=use is Use.STEPPING)
     if use is not Use.STEPPING and not context.findings.noisy:  # Noise dwarfs any rounding.
         table.warn_of_rounding()
 
@@ -234,7 +238,8 @@ def _options(call: Call, context: Context, lanes: Lanes | None) -> Options:
         tune_for=context.tune_for,
         dtypes=tuple(x.dtype for x in jax.tree.leaves(context.y)),
         in_sweep=bool(lanes),
-        checkpoint=call.checkpoint,
+        checkpoint=None if isinstance(call.checkpoint, str) else call.checkpoint,
+        is_reversible=call.is_reversible,
         progress=bool(call.progress),
         nonnegative=context.nonnegative,
         rewrites=rewrites_for(context, spread, is_batched),

@@ -15,6 +15,7 @@ from .._status import Status
 from ..methods.method import Method
 from ..staging.cache import compiled
 from .adjoints.omissions import warning_of_omissions
+from .adjoints.recovery import warning_if_lost
 from .afterwards import warn_if_unstable, warn_of_rounding
 from .call import Call
 from .events.event import Event
@@ -50,7 +51,7 @@ def solve(
     nonnegative: bool = False,
     key: jax.Array | None = None,
     max_steps: int | None = None,
-    checkpoint: int | None = None,
+    checkpoint: int | str | None = None,
     progress: bool = False,
     throw: bool = True,
     tune_for: str | None = None,
@@ -92,6 +93,7 @@ def solve(
             number is traced or adaptive. Without it, an adaptive solve stops at a million.
         checkpoint: Levels of checkpointing in reverse mode. 0 stores each flow's input or more,
             1 each step, and k about k * steps^(1/k) states. By default 1, or 2 beyond 16 MiB.
+            "reversible" stores none, and undoes fixed steps of exact flows instead.
         progress: Whether to show a progress bar.
         throw: Whether a failed solve raises `SolveError` when it is not being traced. Such a call
             also warns of fixed steps that turn out unstable.
@@ -161,6 +163,8 @@ def program_for(
         solves = np.size(plan.times.t0) * (lanes.members if lanes else 1)
         time = jax.ShapeDtypeStruct((), plan.times.t0.dtype)
         require_room(saves * solves, nbytes((time, jax.tree.leaves(plan.save_shapes.value))))
+    if plan.options.is_reversible:
+        plan = warning_if_lost(plan)
     program, tests = compile_plan(plan), plan.stays_real.value
     looks = bool(tests) and not plan.transformed and (may_wait or not all(x() for x in tests))
     is_cut_short = plan.gives_up_early.value

@@ -76,7 +76,11 @@ class Split(Operator):
                 f"order {wanted}."
             )
         evaluations = float(splitting.evaluations.sum())
-        traits = Traits(flow_order=splitting.flow_order, evaluations_per_flow=evaluations)
+        traits = Traits(
+            flow_order=splitting.flow_order,
+            evaluations_per_flow=evaluations,
+            is_symmetric=splitting.is_symmetric(context.y),
+        )
         return with_substeps(_NestedStep(splitting, traits), self.substeps)
 
 

@@ -29,7 +29,8 @@ def generic_value(x: Numeric, is_parameter: IsParameter) -> Sample | None:
     if (recording := recording_of(primal_of(x))) is None:
         return None
     is_known = all(like is None or is_parameter(like) for like in _unknowns(recording))
-    return _sample(recording, is_parameter) if is_known else None
+    is_safe = not contains(recording.jaxpr, Is.UNMASKABLE)
+    return _sample(recording, is_parameter) if is_known and is_safe else None
 
 
 def generic_change(x: Numeric, is_parameter: IsParameter) -> Numeric | None:
@@ -51,11 +52,11 @@ def generic_change(x: Numeric, is_parameter: IsParameter) -> Numeric | None:
 def _sample(recording: Recording, is_parameter: IsParameter) -> Sample | None:
     """The result of `recording` for generic parameters, and zeros for its other unknowns."""
     jaxpr, unknowns = recording.jaxpr, _unknowns(recording)
-    known = [
+    known: list[Sample | None] = [
         generic_value(x, is_parameter) if is_used else lambda: None
         for x, is_used in zip(recording.known, inputs_used(jaxpr), strict=False)
     ]
-    if None in known or contains(jaxpr, Is.UNMASKABLE):
+    if None in known:
         return None
 
     def sample() -> Numeric:
@@ -67,7 +68,8 @@ def _sample(recording: Recording, is_parameter: IsParameter) -> Sample | None:
             for x in unknowns
         ]
         with eagerly(), without_a_mesh():
-            return run_unsharded(Code(jaxpr, []), *(x() for x in known if x), *generic)[0]
+            inputs = [x() for x in known if x] + generic
+            return run_unsharded(Code(jaxpr, []), *inputs)[0]
 
     return sample
 

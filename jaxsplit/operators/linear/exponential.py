@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.trees import cast, real_dtype
+from ..._jax.trees import all_complex, cast, real_dtype
 from ..._jax.types import PyTree, StateFunction
 from ..._status import Flowed
 from ...numerics.exponentials import magnus
@@ -14,7 +14,7 @@ from ..bound import Bound
 from ..context import Context
 from ..protocol import Operator, Traits
 from .generator import Generator, When
-from .varying import varying_flow
+from .varying import is_symmetric, varying_flow
 
 
 class LinearKind(Operator):
@@ -40,6 +40,7 @@ class Exponential(Bound):
     forced: bool  # Flows may get a constant source on top.
     order: int  # Of the rules for what depends on time, or 0 if nothing does.
     joins: bool = True  # Two flows may be joined, if they are exact.
+    is_symmetric: bool = True  # As in `Traits`.
 
     @classmethod
     def of(
@@ -52,14 +53,17 @@ class Exponential(Bound):
     ) -> "Exponential":
         timed = generator.timed or timed_source
         order = magnus.even_order(context.order) if timed else 0
-        bound = cls(generator, source, context.forced, order, bool(exact))
+        may_keep_a_norm = all_complex(context.y) and not context.complex_steps
+        symmetric = not generator.timed or is_symmetric(generator, source, order, may_keep_a_norm)
+        bound = cls(generator, source, context.forced, order, bool(exact), symmetric)
         remedy = "a flow of your own, in js.Exact,"
         context.warn_if_lower(bound.flow_order, "The rule for the time dependence", remedy)
         return bound
 
     @property
     def _traits(self) -> Traits:
-        return Traits(exact=self.joins and not self.order, flow_order=self.order or None)
+        exact, order = self.joins and not self.order, self.order or None
+        return Traits(exact=exact, flow_order=order, is_symmetric=self.is_symmetric)
 
     @property
     def generator(self) -> Generator:

@@ -1,10 +1,12 @@
 """The flow of y' = A(t) y + s(t), in stages that each hold A fixed."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._jax.control import checkpointed, scan_flows
 from ..._jax.derivatives import frozen
@@ -36,9 +38,7 @@ def varying_flow(
     args: PyTree,
 ) -> Flowed:
     """The flow to this even `order`, and its status."""
-    # A complex state under real steps most likely has a norm to keep.
-    rule = magnus.commutator_free if all_complex(y) and not is_complex(h) else magnus.midpoints
-    rule = magnus.commuting if generator.commutes and source is None else rule
+    rule = _rule(generator, source, all_complex(y) and not is_complex(h))
     stages = jax.tree.map(lambda x: jnp.asarray(x, real_dtype(y)), rule(order))
     overshoots = (rule(order).weights < 0).any()
     anchor = source and _anchor(generator, source, t, h, y, args)
@@ -63,6 +63,21 @@ def varying_flow(
 
     (_, total), status = scan_flows(one, (y, jax.tree.map(jnp.zeros_like, y)), stages)
     return total, status
+
+
+def is_symmetric(generator: Generator, source: object, order: int, may_keep_a_norm: bool) -> bool:
+    """Whether a flow of -h undoes one of h. A sum of passes does not, nor does an anchor."""
+    stages = _rule(generator, source, may_keep_a_norm)(order)
+    return source is None and int(np.count_nonzero(stages.share)) == 1
+
+
+def _rule(
+    generator: Generator, source: object, may_keep_a_norm: bool
+) -> Callable[[int], magnus.Stages]:
+    """The rule for each order. A complex state under real steps `may_keep_a_norm`."""
+    if generator.commutes and source is None:
+        return magnus.commuting
+    return magnus.commutator_free if may_keep_a_norm else magnus.midpoints
 
 
 def _forward_only(generator: Generator, when: When, h: jax.Array, y: PyTree, args: PyTree) -> When:

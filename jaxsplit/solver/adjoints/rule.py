@@ -36,6 +36,11 @@ def run_differentiably(for_value: LoopRun, for_derivative: LoopRun, carry: Carry
         result = result._replace(state=result.state._replace(tangent=None))
         return result if derivative_loop.has_reverse_mode else forward_only(result)
 
+    calls = hoisted_calls(for_value, for_derivative, carry)
+    return differentiated_as(value, derivative)(*calls, carry)
+
+
+def hoisted_calls(a: LoopRun, b: LoopRun, carry: Carry) -> tuple[ControllerCalls, ControllerCalls]:
+    """The calls of both runs, as pytrees of the arrays that they hold. Each is traced once."""
     hoist = functools.cache(lambda call: call and hoisted(call, carry.state, carry.stop))
-    both = (ControllerCalls(*map(hoist, run.calls)) for run in (for_value, for_derivative))
-    return differentiated_as(value, derivative)(*both, carry)
+    return ControllerCalls(*map(hoist, a.calls)), ControllerCalls(*map(hoist, b.calls))

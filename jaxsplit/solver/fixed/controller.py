@@ -157,6 +157,30 @@ class Fixed(Walker):
     def halted(self, state: State, condition: Numeric) -> State:
         return state._replace(status=jnp.where(condition, STOPPED, state.status))
 
+    # The way back, for a reversible gradient
+
+    def link(self, kind: int, state: State, k: jax.Array) -> PyTree:
+        """`state.y` after link k of the step from the state's place. See `Chain`."""
+        scheme, h, prepared = self._piece(state.control)
+        t, chain = self.step_start(self.time(state.control), h), scheme.chain(bool(self.joined))
+        return chain.link(kind, k, t, h, state.y, self.args, prepared, state.steps > 0)
+
+    def earlier(self, state: State, j: jax.Array) -> State:
+        """`state`, with the place and the count that it had one step before."""
+        return state._replace(control=state.control - 1, steps=state.control - 1)
+
+    def taken_since(self, state: State, j: jax.Array) -> jax.Array:
+        """How many steps are sure to have come after stop j. Stop -1 is the start."""
+        return state.control - self._stop_or_start(j).index
+
+    def _piece(self, place: PyTree) -> tuple[Scheme, jax.Array, PyTree]:
+        """The scheme for the step from `place`, its length, and what was prepared for it."""
+        return self.scheme, self.grid.h, self.prepared
+
+    def _stop_or_start(self, j: jax.Array) -> Stop:
+        stop = self._stop(jnp.maximum(j, 0))
+        return select(j < 0, jax.tree.map(jnp.zeros_like, stop), stop)
+
     def _toward(self, state: State, stop: Stop) -> tuple[PyTree, jax.Array]:
         """The place and the length of the side step to `stop`."""
         return stop.index, stop.rest

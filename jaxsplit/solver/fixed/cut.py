@@ -66,11 +66,8 @@ class FixedCut(Fixed):
 
     def step(self, state: State, j: jax.Array) -> State:
         place, cut = state.control, take(self.cuts, state.control.jumps)
-        meets, (is_late, done) = cut.step == place.grid, self._done(place)
-        arrives = ~meets | cut.ends_the_step
-        h = jnp.where(arrives, self.grid.h, cut.rest) - done
-        prepared = self._with_draws(self._prepared(h, place, is_late, arrives), place)
-        scheme = self.scheme_at(place)
+        meets, is_late = cut.step == place.grid, self._done(place)[0]
+        arrives, (scheme, h, prepared) = ~meets | cut.ends_the_step, self._piece(place)
         y, status, memory = self.take_step(scheme, self.time(place), h, state.point, prepared)
         y = self.after_step_if(arrives, self._time(place.grid + 1), y)
         y, status = self.with_sign_kept(y, status)
@@ -99,6 +96,27 @@ class FixedCut(Fixed):
 
     def scheme_at(self, place: Place) -> Scheme:
         return within(self.scheme, take(self.windows, place.jumps))
+
+    def earlier(self, state: State, j: jax.Array) -> State:
+        place, is_late = state.control, self._done(state.control)[0]
+        last = take(self.cuts, jnp.maximum(place.jumps - 1, 0))
+        has_met = is_late | (place.jumps > 0) & (last.step == place.grid - 1) & last.ends_the_step
+        grid = place.grid - (~is_late).astype(np.int32)
+        return state._replace(
+            control=Place(grid, place.jumps - has_met.astype(np.int32)), steps=grid
+        )
+
+    def taken_since(self, state: State, j: jax.Array) -> jax.Array:
+        stop, (is_late, done) = self._stop_or_start(j), self._done(state.control)
+        whole = state.control.grid - stop.index
+        return whole + (is_late & ((whole > 0) | (abs(done) >= abs(stop.rest)))).astype(np.int32)
+
+    def _piece(self, place: Place) -> tuple[Scheme, jax.Array, PyTree]:
+        cut, (is_late, done) = take(self.cuts, place.jumps), self._done(place)
+        arrives = (cut.step != place.grid) | cut.ends_the_step
+        h = jnp.where(arrives, self.grid.h, cut.rest) - done
+        prepared = self._with_draws(self._prepared(h, place, is_late, arrives), place)
+        return self.scheme_at(place), h, prepared
 
     def _length_from(self, place: Place) -> jax.Array:
         cut, whole = take(self.cuts, place.jumps), super()._length_from(place.grid)

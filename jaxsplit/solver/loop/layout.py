@@ -70,6 +70,8 @@ def lay_out(table: Timetable, setting: Setting) -> tuple[Timetable, Layout]:
         return table, Layout(stops, masked, open_loop, for_derivative, pauses, open_loop)
 
     blocks = (_masked_blocks if masked else _branching_blocks)(table, stops, setting)
+    # The way back of a reversible gradient leads from the end to the start, and so has no phases.
+    in_phases = setting.side_by_side and _is_counted(table, setting) and not call.is_reversible
     return blocks.table, Layout(
         blocks.stops,
         masked,
@@ -77,7 +79,7 @@ def lay_out(table: Timetable, setting: Setting) -> tuple[Timetable, Layout]:
         blocks.for_derivative if setting.transformed else None,
         pauses,
         open_loop,
-        blocks.of_lanes if setting.side_by_side and _is_counted(table, setting) else None,
+        blocks.of_lanes if in_phases else None,
     )
 
 

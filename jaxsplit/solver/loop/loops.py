@@ -47,11 +47,11 @@ class Driver(NamedTuple):
             return Saved(new, None, self.has_moved(state, new))
 
         steps = calls.tangent_step or calls.step, calls.kept_step or calls.step
-        return self.way.only_if(wanted, attempt, steps, _idle(state, None), j).state
+        return self.way.only_if(wanted, attempt, steps, idle(state, None), j).state
 
     def save_if(self, wanted: Numeric, calls: ControllerCalls, carry: Carry, j: jax.Array) -> Carry:
-        idle, saves = _idle(carry.state, self.table.blank()), (calls.save, calls.save)
-        state, row, _ = self.way.only_if(wanted, lambda save, *at: save(*at), saves, idle, j)
+        nothing, saves = idle(carry.state, self.table.blank()), (calls.save, calls.save)
+        state, row, _ = self.way.only_if(wanted, lambda save, *at: save(*at), saves, nothing, j)
         saved = self.table.write(carry.saved, j, row, wanted)
         return Carry(state, carry.stop + wanted.astype(np.int32), saved)
 
@@ -208,5 +208,6 @@ def _marked(carry: Carry) -> Carry:
     return carry._replace(state=carry.state._replace(y=pause_point(carry.state.y)))
 
 
-def _idle(state: State, blank: PyTree) -> Saved:
+def idle(state: State, blank: PyTree) -> Saved:
+    """The result of a call that is not made, with this `blank` row."""
     return Saved(state, *vary_like((blank, np.False_), state))

@@ -133,6 +133,17 @@ class Scheme(eqx.Module):
         """The `lone_flows` that hold a flow of the user's which tests t + h."""
         return self.lone_flows(h, y, args)
 
+    def why_irreversible(self, y: PyTree, labels: Sequence[str]) -> str:
+        """What keeps a step from being undone, or "" if it has a `chain`.
+
+        `labels` name the operators.
+        """
+        return "the steps of this method. Use a splitting, such as 'strang'"
+
+    def chain(self, is_joined: bool) -> "Chain":
+        """A step, or an open one of `joined` steps, as links that can each be undone."""
+        raise NotImplementedError
+
     def with_frozen_coefficients(self) -> Self:
         """This scheme, with no derivative by any traced coefficients of the method."""
         return self
@@ -179,6 +190,31 @@ class JoinedSteps(abc.ABC):
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: PyTree
     ) -> Flowed:
         """The last part of the step from `t`, which `open_step` left out."""
+
+
+class Chain(abc.ABC):
+    """A step as links, such as the flows of a splitting. Links of one kind share their code."""
+
+    kinds: tuple[int, ...]  # Of each link.
+
+    @abc.abstractmethod
+    def link(
+        self,
+        kind: int,
+        k: jax.Array,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        owed: jax.Array,
+    ) -> PyTree:
+        """`y` after link k of the step from `t`. `owed` is as in `JoinedSteps.open_step`."""
+
+    @property
+    @abc.abstractmethod
+    def undoing(self) -> Scheme:
+        """The scheme whose link k undoes this one's, in the same step."""
 
 
 class Integrator(abc.ABC):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._jax.control import checkpointed, scan_flows
+from ...._jax.sequences import by_repeats, written_out
 from ...._jax.transforms import vary_like
 from ...._jax.trees import LARGE, entries, take
 from ...._jax.types import Numeric, PyTree
@@ -71,15 +72,15 @@ def run_flows(
 ) -> Flowed:
     """The flows in turn, in the shape that suits the device. Flow k is operator `sequence[k]`'s."""
     if len(sequence) == 1:
-        return _written_out(advances, sequence, flows, y)
+        return written_out(advances, sequence, flows, y)
     if _fuses(advances, flows, y):
         # On a CPU newer XLA is faster with a kernel for each flow. Older XLA ignores the barrier.
-        return _written_out(advances, sequence, flows, y, barrier=tune_for == "cpu")
+        return written_out(advances, sequence, flows, y, barrier=tune_for == "cpu")
     if tune_for == "gpu":
-        return _by_repeats(advances, sequence, flows, y, _ON_A_GPU)
+        return by_repeats(advances, sequence, flows, y, _ON_A_GPU)
     # A switch copies the state for each flow, but it keeps stencils from fusing with one another.
     if entries(y) >= LARGE and sum(not x.stores for x in _structures(advances, flows, y)) < 2:
-        return _by_repeats(advances, sequence, flows, y, 0)
+        return by_repeats(advances, sequence, flows, y, 0)
     return _switched(advances, sequence, flows, y)
 
 
@@ -131,16 +132,6 @@ def _stand_still(flow: FlowRow, y: PyTree) -> Flowed:
     return y, None
 
 
-def _written_out(
-    advances: Advances, sequence: Sequence[int], flows: FlowRow, y: PyTree, barrier: bool = False
-) -> Flowed:
-    status = None
-    for place, k in enumerate(sequence):
-        y, of_flow = advances[k](flows.at(place), y)
-        y, status = jax.lax.optimization_barrier(y) if barrier else y, worst(status, of_flow)
-    return y, status
-
-
 def _switched(advances: Advances, sequence: Sequence[int], flows: FlowRow, y: PyTree) -> Flowed:
     used, choices = np.unique(sequence, return_inverse=True)
     return _scan_of_switch([advances[k] for k in used], choices.astype(np.int32), flows, y)
@@ -164,38 +155,3 @@ def _scan_of_switch(
         return jax.lax.switch(row[0], branches, row[1], y)
 
     return scan_flows(one, y, (choices, flows))
-
-
-def _by_repeats(
-    advances: Advances, sequence: Sequence[int], flows: FlowRow, y: PyTree, most: int
-) -> Flowed:
-    """The flows with no switch, at which a GPU would wait.
-
-    More than `most` flows get a scan where their sequence repeats.
-    """
-    start, period, repeats = longest_repeat(sequence)
-    if len(sequence) <= most or repeats < 2:
-        return _written_out(advances, sequence, flows, y)
-    stop = start + period * repeats
-
-    @checkpointed
-    def one(y: PyTree, row: FlowRow) -> Flowed:
-        return _written_out(advances, sequence[start : start + period], row, y)
-
-    rows = jax.tree.map(lambda x: x[start:stop].reshape(repeats, period), flows)
-    y, before = _by_repeats(advances, sequence[:start], flows.at(slice(start)), y, most)
-    y, status = scan_flows(one, y, rows)
-    y, after = _by_repeats(advances, sequence[stop:], flows.at(slice(stop, None)), y, most)
-    return y, worst(worst(before, status), after)
-
-
-def longest_repeat(sequence: Sequence[int]) -> tuple[int, int, int]:
-    """The start, period and number of the repeats that spare the most flows."""
-    best, operators = (0, 0, 1), np.array(sequence)
-    for period in range(1, len(sequence) // 2 + 1):
-        breaks = np.flatnonzero(np.r_[True, operators[period:] != operators[:-period], True])
-        longest = np.diff(breaks).argmax()
-        repeats = 1 + int(breaks[longest + 1] - breaks[longest] - 1) // period
-        if period * (repeats - 1) > best[1] * (best[2] - 1):
-            best = int(breaks[longest]), period, repeats
-    return best

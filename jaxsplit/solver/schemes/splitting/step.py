@@ -23,11 +23,11 @@ from ...._jax.unstable.tracing import is_traced
 from ...._status import Flowed, StatusCode, worst
 from ....methods.method import Method
 from ....operators.binding.confined import looks_ahead
-from ....operators.bound import Bound
+from ....operators.bound import Bound, Undone
 from ....operators.protocol import traits_of
 from ....operators.wrappers.balanced import Balance
 from ..preparing import for_each_size
-from ..scheme import Estimate, JoinedSteps, LoneFlow, Scheme, Step
+from ..scheme import Chain, Estimate, JoinedSteps, LoneFlow, Scheme, Step
 from .complex_steps import Widening
 from .defects import defects_of
 from .domains import DomainCheck, first_tally
@@ -172,6 +172,32 @@ class Splitting(Scheme):
             for operator in operators
         ]
 
+    def why_irreversible(self, y: PyTree, labels: Sequence[str]) -> str:
+        name = self.method.name
+        if self.method._is_sum:
+            return f"{name!r}, which is a sum of splittings. Use one such as 'blanes-moan-4-s6'"
+        if self.widening.drops_something(y):
+            return f"the projection after each complex step of {name!r}. Use a real method"
+        if self.balance:
+            return "js.balanced, whose source depends on where a step starts"
+        for label, operator in zip(labels, self.operators, strict=True):
+            if not traits_of(operator).can_be_undone:
+                return f"{label}, whose flow is not exact. Use js.Exact or a linear operator"
+        return ""
+
+    def is_symmetric(self, y: PyTree) -> bool:
+        """Whether a step of -h undoes one of h."""
+        method = self.method
+        if is_traced(method) or self.why_irreversible(y, [""] * len(self.operators)):
+            return False
+        sizes = np.asarray(method.coefficients)
+        return method.sequence == method.sequence[::-1] and np.allclose(
+            sizes, sizes[::-1], 1e-14, 0
+        )
+
+    def chain(self, is_joined: bool) -> Chain:
+        return _ChainOfFlows(self, is_joined)
+
     def with_frozen_coefficients(self) -> Self:
         return dataclasses.replace(self, static=frozen(self.static))
 
@@ -281,3 +307,34 @@ class _JoinedFlows(JoinedSteps):
         last = self.splitting.table(h, y).flows.at(slice(-2, -1))
         start = _Start(t, h, y, args, prepared, memory)
         return self.splitting.run(self.sequence[-1:], last, start)[:2]
+
+
+class _ChainOfFlows(Chain):
+    """Each flow is a link, and each operator a kind."""
+
+    def __init__(self, splitting: Splitting, is_joined: bool) -> None:
+        self.splitting, self.is_joined = splitting, is_joined
+        self.kinds = tuple(splitting.method.sequence[: -1 if is_joined else None])
+
+    def link(
+        self,
+        kind: int,
+        k: jax.Array,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        owed: jax.Array,
+    ) -> PyTree:
+        flows = self.splitting.table(h, y).flows
+        row = jnp.where((k == 0) & owed & self.is_joined, len(flows.slot) - 1, k)
+        start = _Start(t, h, y, args, prepared, None)
+        return self.splitting.run(
+            [kind], jax.tree.map(lambda x: x[None], take(flows, row)), start
+        ).y
+
+    @property
+    def undoing(self) -> Scheme:
+        operators = tuple(map(Undone, self.splitting.operators))
+        return dataclasses.replace(self.splitting, operators=operators)
