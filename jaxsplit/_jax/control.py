@@ -40,6 +40,14 @@ def repeat(body: Body, count: int, carry: PyTree) -> PyTree:
     return jax.lax.scan(lambda carry, _: (body(carry), None), carry, length=count)[0]
 
 
+def anew(x: jax.Array, changing: jax.Array) -> jax.Array:
+    """`x`, as XLA sees it depending on a finite real number that is `changing` in a loop.
+
+    XLA would compute whatever follows from `x` ahead of the loop, and keep that in memory.
+    """
+    return x + (0 * jax.lax.stop_gradient(changing)).astype(x.dtype)
+
+
 def checkpointed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`function`, whose inputs and `decided` values reverse mode keeps. It redoes the rest."""
     return jax.checkpoint(function, prevent_cse=False, policy=_is_decision)

@@ -3,7 +3,9 @@
 A GPU would wait at a switch. Call k is that of the function `sequence[k]`, with row k of `rows`.
 """
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -56,6 +58,30 @@ def longest_repeat(sequence: Sequence[int]) -> tuple[int, int, int]:
         if period * (repeats - 1) > best[1] * (best[2] - 1):
             best = int(breaks[longest]), period, repeats
     return best
+
+
+class Cycles(NamedTuple):
+    """Several sequences, each laid over whole repeats of one cycle of functions."""
+
+    cycle: tuple[int, ...]
+    # A row for each repeat: the place of each call among those of all sequences, or -1 for none.
+    calls: np.ndarray
+    ends: np.ndarray  # The last repeat of each sequence.
+
+
+def cycles_for(sequences: Sequence[Sequence[int]]) -> Cycles:
+    longest = max(sequences, key=len)
+    cycle = tuple(longest[: longest_repeat(longest)[1] or None])
+    cycle += tuple(sorted({k for sequence in sequences for k in sequence} - set(cycle)))
+    calls, ends, numbers = list[int](), [], itertools.count()
+    for sequence in sequences:
+        for k in sequence:
+            while cycle[len(calls) % len(cycle)] != k:
+                calls.append(-1)
+            calls.append(next(numbers))
+        calls += [-1] * (-len(calls) % len(cycle))
+        ends.append(len(calls) // len(cycle) - 1)
+    return Cycles(cycle, np.reshape(calls, (-1, len(cycle))), np.array(ends))
 
 
 def _at(rows: PyTree, place: int | slice) -> PyTree:

@@ -64,7 +64,9 @@ def _smooth(x: jax.Array, seed: int) -> jax.Array:
     """A change of `x` in its units, smooth along each axis. Noise would need many more steps."""
     chance, dtype = np.random.default_rng(seed), x.real.dtype
     top = jnp.abs(x).max(initial=0)
-    sizes = jnp.abs(x) if x.size <= FEW else jnp.zeros(x.shape, dtype)
+    has_rows = x.ndim > 1 and len(x) <= FEW  # A few rows may each have units of their own.
+    shared = tuple(range(int(has_rows), x.ndim)) if x.size > FEW else ()
+    sizes = jnp.broadcast_to(jnp.abs(x).max(shared, keepdims=True), x.shape)
     change = jnp.where(sizes > 0, sizes, jnp.where(top > 0, top, 1)) * float(chance.uniform(0.5, 1))
     for axis, length in enumerate(x.shape):
         angle = 2 * np.pi * (np.arange(length) / length + chance.uniform())

@@ -12,6 +12,7 @@ from .types import Numeric, PyTree, Shaped, TreeStructure
 
 FEW = 16  # An axis up to this long holds separate quantities. A longer one is taken for a grid.
 LARGE = 2**14  # From this many entries, running time matters more than compile time.
+_HUGE = 2**18  # From this many, memory matters more than either.
 _ARRAYS = np.ndarray, np.generic, jax.Array
 
 
@@ -59,6 +60,10 @@ def same_structure(a: PyTree, b: PyTree) -> bool:
 
 def entries(tree: PyTree) -> int:
     return sum(x.size for x in jax.tree.leaves(tree))
+
+
+def is_huge(tree: PyTree) -> bool:
+    return entries(tree) >= _HUGE
 
 
 def nbytes(tree: PyTree) -> int:

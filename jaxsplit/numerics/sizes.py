@@ -11,6 +11,7 @@ from collections.abc import Collection, Container, Sequence
 import jax
 import jax.numpy as jnp
 
+from .._jax.control import anew
 from .._jax.trees import FEW, real_dtype, up_to
 from .._jax.types import Numeric, PyTree, Shape
 
@@ -123,5 +124,5 @@ def _grid_axes(x: jax.Array, grids: Grids) -> tuple[int, ...]:
 
 def scattered(like: jax.Array, seed: jax.Array) -> jax.Array:
     """An array shaped like `like` of patternless numbers between -1 and 1, set by `seed`."""
-    index = jnp.arange(1, like.size + 1, dtype=seed.dtype).reshape(like.shape)
+    index = anew(jnp.arange(1, like.size + 1, dtype=seed.dtype), seed).reshape(like.shape)
     return jnp.sin(seed * index * (index % 97 + 0.37)).astype(like.dtype)

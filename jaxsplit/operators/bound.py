@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._jax.control import scan_flows
+from .._jax.stacking import Stacking
 from .._jax.streams import is_key, renewed
 from .._jax.trees import add_scaled, complexify, is_array, is_complex, scale
 from .._jax.types import PyTree
@@ -64,6 +65,17 @@ class Bound(Operator):
     def source_at(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         """For an operator with a `generator`: s(t) with the shapes of `y`, or None if it is 0."""
         return None
+
+    def stacked(self, stacking: Stacking) -> "Bound":
+        """This operator on the stacks of the state's arrays."""
+        return _Stacked(self, stacking)
+
+    def undoing(self) -> "Bound":
+        """The operator whose flow undoes this one's from the same `t` by the same `h`.
+
+        It may be asked for only if the traits say that the flow `can_be_undone`.
+        """
+        return _Undone(self)
 
     @property
     def _traits(self) -> Traits:
@@ -130,6 +142,9 @@ class Substeps(BoundWrapper, Remembering):
     def first_memory(self, y: PyTree) -> PyTree:
         return self.operator.first_memory(y)
 
+    def stacked(self, stacking: Stacking) -> Bound:
+        return Substeps(self.operator.stacked(stacking), self.count)
+
     def resume(
         self,
         t: jax.Array,
@@ -156,8 +171,41 @@ def with_substeps(bound: Bound, count: int) -> Bound:
     return bound if count == 1 else Substeps(bound, count)
 
 
-class Undone(BoundWrapper):
-    """The flow that undoes `operator`'s from `t` by `h`, if its traits say that one does."""
+class _Stacked(BoundWrapper, Remembering):
+    """Takes the stacks apart for each flow of `operator`."""
+
+    stacking: Stacking
+
+    @property
+    def _traits(self) -> Traits:
+        return self.operator._traits._replace(part=())
+
+    def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        return self.operator.prepare(h, self.stacking.unstacked(y), args)
+
+    def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        return self.stacking.stacked(self.operator.field(t, self.stacking.unstacked(y), args))
+
+    def first_memory(self, y: PyTree) -> PyTree:
+        return self.operator.first_memory(self.stacking.unstacked(y))
+
+    def resume(
+        self,
+        t: jax.Array,
+        h: jax.Array,
+        y: PyTree,
+        args: PyTree,
+        prepared: PyTree,
+        source: PyTree,
+        memory: PyTree,
+    ) -> Resumed:
+        y, source = self.stacking.unstacked(y), source and self.stacking.unstacked(source)
+        y, status, memory = self.operator.resume(t, h, y, args, prepared, source, memory)
+        return self.stacking.stacked(y), status, memory
+
+
+class _Undone(BoundWrapper):
+    """Takes `operator`'s flow backward from its end."""
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         return self.operator.prepare(-h, y, args)

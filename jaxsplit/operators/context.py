@@ -44,6 +44,7 @@ class Findings:
 
     noisy: bool = False
     reads_time: bool = False
+    transforms: bool = False  # An operator takes an FFT.
     # The labels of operators that read a conjugate under complex steps, and were not given the
     # pair. They must not run: whoever made the steps complex has to bind them again.
     need_pairs: tuple[str, ...] = ()
@@ -72,6 +73,7 @@ class Clock(NamedTuple):
     """How a solve moves one operator's time."""
 
     jumps: bool = False  # Steps are cut at jumps.
+    adapts: bool = False  # Steps choose their own sizes.
     overshoots: bool = False  # The operator's time may leave the step.
     against_noise: str = ""  # Why the operator cannot be noise, if it cannot.
 

@@ -38,6 +38,8 @@ class Traits(NamedTuple):
     is_symmetric: bool = (
         False  # Once it is bound: though not `exact`, a flow of -h undoes one of h.
     )
+    # Once it is bound: conjugate steps prepare conjugate arrays, which are too large to keep both.
+    shares_conjugates: bool = False
 
     @property
     def can_be_undone(self) -> bool:

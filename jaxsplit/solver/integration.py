@@ -38,6 +38,7 @@ from .loop.table import SaveTable
 from .plan import Plan
 from .schemes.scheme import Scheme
 from .solution import Solution
+from .stacked import on_stacks
 from .times.grid import Grid
 
 
@@ -52,11 +53,15 @@ def integrate(plan: Plan) -> Solution:
 class Integration:
     """A solve that can run to its end at once, or some blocks at a time."""
 
+    is_wrapped = False
+
     def __init__(self, plan: Plan, setup: PyTree = None) -> None:
         """To go on from a `Carry`, pass its `setup`, which is then not computed again."""
         plan = plan._replace(y0=first_y(plan))
         plan = vary_like(plan, plan, skip=lambda x: isinstance(x, Captured))
-        plan, self.decode = in_own_basis(plan)
+        plan, unstacked = on_stacks(plan)
+        plan, decoded = in_own_basis(plan)
+        self.decode = lambda z: unstacked(decoded(z))
         self.plan = plan
         self.walker = self._walker_of(plan.scheme, setup)
         self.controller, self.table = _controller(self.walker), _save_table(plan)
@@ -71,7 +76,7 @@ class Integration:
     def through(self, controller: Controller) -> "Integration":
         """This solve, driven by a controller that wraps its own and has other stops."""
         other = copy.copy(self)
-        other.controller = controller
+        other.controller, other.is_wrapped = controller, True
         other.table = dataclasses.replace(self.table, count=controller.saves)
         return other
 
@@ -90,10 +95,18 @@ class Integration:
         else:
             loop = layout.for_derivative
             way = DerivativePass(loop.branches, layout.stops.movable, options.checkpoint)
-            for_derivative = self._run(loop, way, blocks, self.controller.derivative_calls())
+            other = self._for_derivatives()
+            for_derivative = other._run(loop, way, blocks, other.controller.derivative_calls())
             run = self._run_reversibly if options.is_reversible else run_differentiably
             result = run(for_value, for_derivative, bare)
         return result._replace(setup=carry.setup)
+
+    def _for_derivatives(self) -> "Integration":
+        """This solve with the scheme's form for derivatives, unless a wrapper drives it."""
+        scheme = self.plan.scheme.for_derivatives(self.plan.y0)
+        if scheme is self.plan.scheme or self.is_wrapped:
+            return self
+        return self.through(_controller(self._walker_of(scheme, self.walker.setup)))
 
     def _run_reversibly(self, for_value: LoopRun, for_tangent: LoopRun, carry: Carry) -> Carry:
         walker = self.walker

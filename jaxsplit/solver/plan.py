@@ -54,6 +54,7 @@ class Options:
     in_sweep: bool
     checkpoint: int | None  # The levels, if they are given.
     is_reversible: bool
+    may_stack: bool  # Many small arrays of the state may share stacks.
     progress: bool
     nonnegative: bool
     rewrites: tuple[Rewrite, ...]
@@ -70,13 +71,13 @@ class Plan(NamedTuple):
     args: Opaque
     times: Grid | Tolerance  # For a sweep, stacked over its lanes.
     save_fn: StateFunction | None
-    after_step: Traced | None
+    after_step: StateFunction | None
     layout: Layout
     options: Options
     jumps: GivenJumps | None
     stop_when: StateFunction | None  # None if there are `events`, which then hold it.
     events: Events | None
-    margins: Traced | None  # For adaptive steps: those of the operators' switches, if any.
+    margins: StateFunction | None  # For adaptive steps: those of the operators' switches, if any.
     key: jax.Array | None  # None without noise.
     save_shapes: Unkeyed  # The shapes of one save.
     # A function for each `js.Fourier` on a real state: whether that state is sure to stay real.
@@ -152,7 +153,10 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
     given, batch = getattr(call, call.control), lanes or _ONE_LANE
     context = _context_of(call).replace(
         differentiated=transformed,
-        clock=Clock(against_noise=why_noise_is_refused(call.control, call.key)),
+        clock=Clock(
+            adapts=call.control == "rtol",
+            against_noise=why_noise_is_refused(call.control, call.key),
+        ),
         warn=notes.append,
     )
     table = Timetable.of(call, given if lanes else [given])
@@ -167,7 +171,7 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
     if use is not Use.STEPPING and not context.findings.noisy:  # Noise dwarfs any rounding.
         table.warn_of_rounding()
 
-    options = _options(call, context, lanes)
+    options = _options(call, context, lanes, use)
     duration = _duration(scheme, context, table, batch, options)
     # A second try would repeat the user's callbacks and the progress bar.
     may_start_again = use is Use.FIRST_TRY and options.maskable and not call.progress
@@ -228,18 +232,23 @@ def _times(table: Timetable, trials: int | None, noisy: bool) -> list[Grid | Tol
     return [x.with_at_most(trials) if trials and isinstance(x, Tolerance) else x for x in times]
 
 
-def _options(call: Call, context: Context, lanes: Lanes | None) -> Options:
+def _options(call: Call, context: Context, lanes: Lanes | None, use: Use) -> Options:
     side_by_side, members, has_mesh, _ = lanes or _ONE_LANE
     transformed = context.differentiated
     depends_on_the_state = call.control == "rtol" or call.events is not None
     is_batched = members > 1 or transformed and under_vmap()
     spread = None if has_mesh else spread_of(call.y0)
+    # Rounding and recovery are judged array by array, and a stepper shows its arrays. A batch runs
+    # faster with each array's lanes side by side.
+    needs_arrays = context.findings.transforms or context.nonnegative or call.is_reversible
+    needs_arrays |= use is Use.STEPPING or is_batched or side_by_side or spread is not None
     return Options(
         tune_for=context.tune_for,
         dtypes=tuple(x.dtype for x in jax.tree.leaves(context.y)),
         in_sweep=bool(lanes),
         checkpoint=None if isinstance(call.checkpoint, str) else call.checkpoint,
         is_reversible=call.is_reversible,
+        may_stack=not needs_arrays,
         progress=bool(call.progress),
         nonnegative=context.nonnegative,
         rewrites=rewrites_for(context, spread, is_batched),

@@ -99,7 +99,7 @@ def _in_units(product: Product, sizes: PyTree) -> Product:
 
     def balanced(x: PyTree) -> PyTree:
         image = product(jax.tree.map(scale, sizes, x))
-        return jax.tree.map(lambda size, z: scale(1 / size, z), sizes, image)
+        return jax.tree.map(lambda size, z: z / size.astype(z.dtype), sizes, image)
 
     return balanced
 

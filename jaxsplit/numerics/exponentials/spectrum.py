@@ -10,7 +10,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..._jax.transforms import vary_like
-from ..._jax.trees import complexify, is_complex, real_dtype, scale, select
+from ..._jax.trees import (
+    added,
+    cast,
+    combination,
+    complexify,
+    is_complex,
+    is_huge,
+    real_dtype,
+    scale,
+    select,
+)
 from ..._jax.types import Numeric, PyTree
 from ..products.sparse import Entries, to_scipy
 from ..sizes import largest, scattered
@@ -93,22 +103,25 @@ def units(product: Callable[[PyTree], PyTree], probe: PyTree, h: jax.Array) -> P
     is more.
     """
 
-    def step(x: PyTree, _: None) -> tuple[PyTree, tuple[PyTree, jax.Array]]:
-        x = product(x)
+    start = vary_like(probe, product(probe))
+
+    def power(carry: tuple[PyTree, PyTree], height: jax.Array) -> tuple[PyTree, jax.Array]:
+        x = product(carry[0])
         top = largest([abs(z) for z in jax.tree.leaves(x)])
         x = jax.tree.map(functools.partial(scale, 1 / jnp.where(top > 0, top, 1)), x)
-        return x, (jax.tree.map(abs, x), jnp.log(top))
+        sizes = jax.tree.map(lambda z: jnp.nan_to_num(scale(height, abs(z)), posinf=0), x)
+        return (x, jax.tree.map(jnp.maximum, carry[1], sizes)), jnp.log(top)
 
-    start = vary_like(probe, product(probe))
-    powers, log_growths = jax.lax.scan(step, start, length=_POWERS)[1]
-    log_rate = jnp.maximum(log_growths[_POWERS // 2 :].mean(), -jnp.log(abs(h)))
-    heights = jnp.exp(jnp.cumsum(log_growths - log_rate))
+    def run(before: tuple[PyTree, jax.Array], _: None) -> tuple[tuple[PyTree, jax.Array], None]:
+        """The first run finds the heights of the powers, and the second uses them."""
+        zeros = jax.tree.map(lambda x: jnp.zeros_like(x.real), start)
+        (_, sizes), log_growths = jax.lax.scan(power, (start, zeros), before[1])
+        log_rate = jnp.maximum(log_growths[_POWERS // 2 :].mean(), -jnp.log(abs(h)))
+        return (sizes, jnp.exp(jnp.cumsum(log_growths - log_rate)).astype(before[1].dtype)), None
 
-    def leaf(x: jax.Array) -> jax.Array:
-        size = jnp.nan_to_num(jax.vmap(scale)(heights, x), posinf=0).max(0)
-        return jnp.where(size > _UNEVEN, size, 1)
-
-    return jax.tree.map(leaf, powers)
+    blank = jax.tree.map(jnp.real, start), np.zeros(_POWERS, real_dtype(start))
+    sizes = jax.lax.scan(run, vary_like(blank, (start, h)), length=2)[0][0]
+    return jax.tree.map(lambda size: jnp.where(size > _UNEVEN, size, 1), sizes)
 
 
 def estimate(product: Callable[[PyTree], PyTree], probe: PyTree) -> Ellipse:
@@ -117,8 +130,7 @@ def estimate(product: Callable[[PyTree], PyTree], probe: PyTree) -> Ellipse:
     The guess comes from the numerical range of a small Arnoldi matrix, started from `probe`.
     """
     with jax.numpy_dtype_promotion("standard"):
-        start, unravel = ravel_pytree(probe)
-        small = _arnoldi(lambda x: ravel_pytree(product(unravel(x)))[0].astype(x.dtype), start)
+        small = (_three_terms if is_huge(probe) else _arnoldi)(product, probe)
         unit = jnp.where(small.any(), abs(small).max(), 1)
         small = jnp.nan_to_num(small / unit)
         ellipse, radius = _around_range(small), 1.2 * _spectral_radius(small)
@@ -127,12 +139,13 @@ def estimate(product: Callable[[PyTree], PyTree], probe: PyTree) -> Ellipse:
         return Ellipse(*select(4 * radius < abs(ellipse.radius), circle, ellipse)).scaled(unit)
 
 
-def _arnoldi(product: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
+def _arnoldi(product: Callable[[PyTree], PyTree], probe: PyTree) -> jax.Array:
     """The square Hessenberg matrix of Arnoldi's method, padded with zeros after a breakdown."""
-    count, noise = min(_ARNOLDI, len(start)), float(jnp.finfo(start.dtype).eps) ** 0.75
+    start, unravel = ravel_pytree(probe)
+    count, noise = min(_ARNOLDI, len(start)), _noise(start)
 
     def step(basis: jax.Array, k: Numeric) -> tuple[jax.Array, jax.Array]:
-        image = product(basis[k])
+        image = ravel_pytree(product(unravel(basis[k])))[0].astype(start.dtype)
         column = jnp.matmul(basis, image.conj(), precision="highest").conj()
         new = image - jnp.matmul(column, basis, precision="highest")
         length = jnp.where(_norm(new) > noise * _norm(image), _norm(new), 0)
@@ -140,8 +153,41 @@ def _arnoldi(product: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax
         return basis.at[k + 1].set(new), column.at[k + 1].set(length.astype(new.dtype))
 
     basis = jnp.zeros((count + 1, len(start)), start.dtype).at[0].set(start / _norm(start))
-    _, columns = jax.lax.scan(step, vary_like(basis, product(start)), np.arange(count))
+    _, columns = jax.lax.scan(step, vary_like(basis, product(probe)), np.arange(count))
     return columns.T[:count]
+
+
+def _three_terms(product: Callable[[PyTree], PyTree], probe: PyTree) -> jax.Array:
+    """`_arnoldi` in little memory: each vector is made orthogonal to the last two only.
+
+    That is exact for a symmetric or a skew matrix, and gives a rougher guess for any other.
+    """
+
+    def dot(a: PyTree, b: PyTree) -> jax.Array:
+        return added(jax.tree.leaves(jax.tree.map(lambda x, z: (x.conj() * z).sum(), a, b)))
+
+    def length_and_direction(x: PyTree) -> tuple[jax.Array, PyTree]:
+        length = _norm(jnp.stack(list(map(_norm, jax.tree.leaves(x)))))
+        return length, jax.tree.map(
+            lambda z: jnp.where(length > 0, z / length, 0).astype(z.dtype), x
+        )
+
+    def step(last: tuple[PyTree, PyTree], _: None) -> tuple[tuple[PyTree, PyTree], jax.Array]:
+        image = cast(product(last[1]), probe)
+        shares = jnp.stack([dot(x, image) for x in last])
+        length, new = length_and_direction(added([image, combination(-shares, last)]))
+        is_noise = length <= _noise(shares) * _norm(shares)
+        new = jax.tree.map(lambda z: jnp.where(is_noise, 0, z), new)
+        return (last[1], new), jnp.append(shares, jnp.where(is_noise, 0, length))
+
+    first = jax.tree.map(jnp.zeros_like, probe), length_and_direction(probe)[1]
+    above, on, below = jax.lax.scan(step, vary_like(first, product(probe)), length=_ARNOLDI)[1].T
+    return jnp.diag(above[1:], 1) + jnp.diag(on) + jnp.diag(below[:-1], -1)
+
+
+def _noise(like: jax.Array) -> float:
+    """The share of a product below which what is new in it counts as rounding."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.75
 
 
 def _norm(x: jax.Array) -> jax.Array:

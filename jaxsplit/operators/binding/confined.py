@@ -12,6 +12,7 @@ from ..._jax.derivatives import frozen
 from ..._jax.trees import is_complex
 from ..._jax.types import Numeric, PyTree
 from ..._jax.unstable.tracing import is_traced
+from ...jaxprs.primitives import names_in
 from ...staging.continuity import Switching
 from ...staging.state_use import state_use
 from ...staging.timing import held_arrays, time_use
@@ -87,6 +88,7 @@ def timed(
 
 def _note_use_of_state(context: Context, trace: Trace, parameters: tuple[str, ...]) -> None:
     use, findings = state_use(trace, parameters), context.findings
+    findings.transforms |= trace.fact("transforms", lambda: "fft" in names_in(trace.jaxpr))
     findings.may_pulse |= not use.is_polynomial
     if use.domain.may_be_left:
         findings.with_domains += (context.label,)

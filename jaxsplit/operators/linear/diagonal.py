@@ -53,7 +53,8 @@ class Diagonal(LinearKind):
         return complexify(context.y) if is_complex(rate) else context.y
 
     def bind_to(self, context: Context) -> Operator:
-        return Exponential.of(context, _Rates(bind_coefficient(context, "rate", self.rate)[0]))
+        rate, like = bind_coefficient(context, "rate", self.rate)
+        return Exponential.of(context, _Rates(rate), is_real=not is_complex(like))
 
 
 def zero_matrix() -> Generator:
@@ -63,6 +64,7 @@ def zero_matrix() -> Generator:
 class _Rates(StoredPhis):
     coefficient: Coefficient
     commutes = True
+    is_diagonal = True
 
     @property
     def timed(self) -> bool:

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.trees import all_complex, cast, real_dtype
+from ..._jax.trees import all_complex, cast, is_huge, is_inexact, real_dtype
 from ..._jax.types import PyTree, StateFunction
 from ..._status import Flowed
 from ...numerics.exponentials import magnus
 from ...numerics.exponentials.phi import sources_of
 from ..binding.binder import bound_for, flow_alone
-from ..bound import Bound
+from ..bound import Bound, BoundWrapper
 from ..context import Context
 from ..protocol import Operator, Traits
 from .generator import Generator, When
@@ -40,7 +40,9 @@ class Exponential(Bound):
     forced: bool  # Flows may get a constant source on top.
     order: int  # Of the rules for what depends on time, or 0 if nothing does.
     joins: bool = True  # Two flows may be joined, if they are exact.
-    is_symmetric: bool = True  # As in `Traits`.
+    is_symmetric: bool = True  # As in `Traits`, and so is the next.
+    shares_conjugates: bool = False
+    prepares: bool = True  # If not, each flow computes its own exponential.
 
     @classmethod
     def of(
@@ -50,12 +52,18 @@ class Exponential(Bound):
         source: StateFunction | None = None,
         timed_source: bool = False,
         exact: bool = True,
+        is_real: bool = False,
     ) -> "Exponential":
+        """The flows of `generator` in this context. `is_real` says that its coefficient is."""
         timed = generator.timed or timed_source
         order = magnus.even_order(context.order) if timed else 0
         may_keep_a_norm = all_complex(context.y) and not context.complex_steps
         symmetric = not generator.timed or is_symmetric(generator, source, order, may_keep_a_norm)
-        bound = cls(generator, source, context.forced, order, bool(exact), symmetric)
+        saves_memory = generator.is_diagonal and is_real and is_huge(context.y)
+        # Adaptive steps would keep several tables, and copy them for longer than real ones take.
+        is_cheap = saves_memory and context.clock.adapts and not context.complex_steps
+        settings = context.forced, order, bool(exact), symmetric, saves_memory, not is_cheap
+        bound = cls(generator, source, *settings)
         remedy = "a flow of your own, in js.Exact,"
         context.warn_if_lower(bound.flow_order, "The rule for the time dependence", remedy)
         return bound
@@ -63,7 +71,8 @@ class Exponential(Bound):
     @property
     def _traits(self) -> Traits:
         exact, order = self.joins and not self.order, self.order or None
-        return Traits(exact=exact, flow_order=order, is_symmetric=self.is_symmetric)
+        traits = Traits(exact=exact, flow_order=order, is_symmetric=self.is_symmetric)
+        return traits._replace(shares_conjugates=self.shares_conjugates)
 
     @property
     def generator(self) -> Generator:
@@ -85,8 +94,14 @@ class Exponential(Bound):
         return None if self.source is None else self.source(t, y, args)
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        if self.matrix.timed:
-            return None
+        return self._phis(h, y, args) if self.prepares and not self.matrix.timed else None
+
+    def undoing(self) -> Bound:
+        is_a_factor = self.matrix.is_diagonal and not (self.matrix.timed or self._count)
+        return _Reciprocal(self) if is_a_factor and self.prepares else super().undoing()
+
+    def _phis(self, h: jax.Array, y: PyTree, args: PyTree) -> PyTree:
+        """Where a flow keeps y, or None for nowhere, and what the generator prepares."""
         # In double precision the rounding of a flow is not worth another pass over the state.
         if not self._count and real_dtype(y) == np.float32:
             return self.matrix.prepare_change(h, y, args)
@@ -101,9 +116,26 @@ class Exponential(Bound):
         given = None if self.source is None and source is None else total
         if self.matrix.timed:
             return varying_flow(self.matrix, given, self.order, t, h, y, args)
-        sources, (keeps, phis) = sources_of(given, t, h, self._count), prepared
+        sources = sources_of(given, t, h, self._count)
+        keeps, phis = prepared if self.prepares else self._phis(h, y, args)
         new, status = self.matrix.phi_sum(When.never(h), h, [y, *sources], args, phis)
         return (new if keeps is None else _sum(new, _kept(keeps, y))), status
+
+
+class _Reciprocal(BoundWrapper):
+    """Undoes a diagonal `Exponential` by dividing by its factors, and so needs no second table."""
+
+    def advance(
+        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
+    ) -> Flowed:
+        keeps, phis = prepared
+
+        def reciprocal(x: jax.Array) -> jax.Array:
+            """Where y is kept, `x` is the factor less 1."""
+            return 1 / x if keeps is None else jnp.where(keeps, -x / (1 + x), 1 / x)
+
+        phis = jax.tree.map(lambda x: reciprocal(x) if is_inexact(x) else x, phis)
+        return self.operator.advance(t, h, y, args, (keeps, phis), source)
 
 
 def _kept(keeps: jax.Array, y: PyTree) -> PyTree:

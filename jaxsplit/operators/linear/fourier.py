@@ -14,6 +14,7 @@ from ..._jax.trees import (
     all_complex,
     complexify,
     is_complex,
+    is_huge,
     real_dtype,
 )
 from ..._jax.types import PyTree
@@ -102,9 +103,14 @@ class Fourier(LinearKind):
             context.findings.stays_real += (is_sure,)
         if any(real) and context.differentiated:
             context.findings.omissions += self._omissions(context, symbol, axes)
-        is_in_doubt = any(real) and context.needs_field and not is_sure()
-        generator = Multiplier(symbol, axes, real, is_in_doubt)
-        return Exponential.of(context, generator, exact=self.exact)
+        context.findings.transforms = True
+        # To make sure takes time in each call, but the check of a huge symbol would take memory.
+        is_asked = any(real) and (context.needs_field or is_huge(context.y))
+        is_hermitian = is_asked and is_sure()
+        is_in_doubt = any(real) and context.needs_field and not is_hermitian
+        is_even = is_hermitian and not is_complex(like) and not symbol.timed
+        generator = Multiplier(symbol, axes, real, is_in_doubt, is_even)
+        return Exponential.of(context, generator, exact=self.exact, is_real=not is_complex(like))
 
     def _axes(self, context: Context, shape: tuple[int, ...]) -> Axes:
         """The axes to transform, counted from the end, for a symbol of this shape."""

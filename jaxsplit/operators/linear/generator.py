@@ -69,6 +69,7 @@ class Generator(eqx.Module):
     """
 
     commutes = False  # With itself at other times.
+    is_diagonal = False  # In some basis, so `prepare` works entry by entry on a coefficient.
 
     @property
     @abc.abstractmethod

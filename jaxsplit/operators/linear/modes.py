@@ -38,7 +38,9 @@ class Multiplier(StoredPhis):
     real: tuple[bool, ...]  # For each array: it is real between steps, and has to stay so.
     # The symbol may turn out not to keep it so, and `product` has no status with which to say that.
     is_in_doubt: bool = False
+    is_even: bool = False  # It is known to be real and even, and so needs no check and no mending.
     commutes = True
+    is_diagonal = True
 
     @property
     def timed(self) -> bool:
@@ -50,15 +52,17 @@ class Multiplier(StoredPhis):
     def plus(self, other: Generator, dtype: np.dtype) -> Generator | None:
         if not isinstance(other, Multiplier):
             return None
-        return dataclasses.replace(
-            self, coefficient=self.coefficient.plus(other.coefficient, dtype)
+        total, is_even = (
+            self.coefficient.plus(other.coefficient, dtype),
+            self.is_even & other.is_even,
         )
+        return dataclasses.replace(self, coefficient=total, is_even=is_even)
 
     def in_own_basis(self, y: PyTree) -> tuple[Basis, Generator]:
         leaves = jax.tree.leaves(y)
         lengths = (tuple(x.shape[axis] for axis in self.axes) for x in leaves)
         basis = _FourierBasis(self.axes, self.real, tuple(lengths))
-        return basis, _OnModes(self.coefficient, self.axes, self.real)
+        return basis, _OnModes(self.coefficient, self.axes, self.real, is_even=self.is_even)
 
     def product(self, when: When, y: PyTree, args: PyTree) -> PyTree:
         symbols, status = self._checked_symbols(when, y, args)
@@ -118,14 +122,18 @@ class Multiplier(StoredPhis):
         symbols = {} if all(self.real) else {False: symbol}
         if not any(self.real):
             return symbols, None
+        if self.is_even:
+            return {**symbols, True: self._for_real_arrays(symbol, y)}, None
         if self.timed and is_complex(when.times):
             twin = value(when._replace(times=when.times.conj()))
         mirror = mirrored(twin, self.axes, jnp)
         fine = is_hermitian(symbol, mirror, self.axes, jnp) | ~jnp.isfinite(symbol).all()
         # On an even grid the highest mode has no partner, and an odd derivative of it is zero.
-        symbol = (symbol + mirror) / 2
-        symbols[True] = half(symbol, self.axes) if self._takes_half(y) else symbol
+        symbols[True] = self._for_real_arrays((symbol + mirror) / 2, y)
         return symbols, status_unless(fine, Status.STATE_NOT_REAL)
+
+    def _for_real_arrays(self, symbol: jax.Array, y: PyTree) -> jax.Array:
+        return half(symbol, self.axes) if self._takes_half(y) else symbol
 
     def _takes_half(self, y: PyTree) -> bool:
         """Whether real arrays get real transforms. Under complex steps they are complex too."""

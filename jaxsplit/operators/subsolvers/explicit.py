@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from ..._jax.stacking import Stacking
 from ..._jax.types import PyTree, StateFunction
 from ..._status import Flowed
 from ...numerics.runge_kutta.explicit import runge_kutta
@@ -36,6 +37,10 @@ class _RungeKutta(SolvedField):
     @property
     def _traits(self) -> Traits:
         return Traits(flow_order=self.tableau.order, evaluations_per_flow=len(self.tableau.b))
+
+    def stacked(self, stacking: Stacking) -> Bound:
+        """The stages are summed on the stacks, which only the field takes apart."""
+        return dataclasses.replace(self, f=stacking.changing(self.f))
 
     def advance(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.control import scan_flows
-from ..._jax.trees import select, take
+from ..._jax.control import checkpointed, scan_flows
+from ..._jax.trees import is_huge, select, take
 from ..._jax.types import PyTree
 from ..._status import Flowed
 from ..loop.state import Point
@@ -63,7 +63,9 @@ class Estimator:
             new, status, memory = checked_step(self.scheme, step, *start)
             return (*select(k == 0, (start.y, new), (new, whole)), memory), status
 
-        (halves, whole, memory), status = scan_flows(one, (start.y, *start), np.arange(3))
+        # Reverse mode would otherwise keep the stages of all three steps at once.
+        each = checkpointed(one) if is_huge(start.y) else one
+        (halves, whole, memory), status = scan_flows(each, (start.y, *start), np.arange(3))
         error = jax.tree.map(jnp.subtract, halves, whole)
         y = jax.tree.map(lambda x, e: x + e / (2**self.order - 1), halves, error)
         return Step(y, status, memory), error

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from ..._jax.control import anew
 from ..._jax.tangents import tangent_value
 from ..._jax.transforms import vary_like
-from ..._jax.trees import cast, real_dtype, scale, select
+from ..._jax.trees import cast, is_huge, real_dtype, scale, select
 from ..._jax.types import Numeric, PyTree
 from ...numerics.sizes import (
     Grids,
@@ -164,12 +165,32 @@ def tangent_sizes(
 def _probe(
     flows: Flows, start: PyTree, reads_time: bool, grids: Grids, weight: Weight
 ) -> _Observed:
-    """Run all probes. They are one scan, so that each operator is compiled once."""
+    """Run all probes. They are one scan, so that each operator is compiled once.
+
+    A huge state has room for one operator at a time. All then show their changes before any power.
+    """
     y0, dtype = jax.tree.leaves(start), real_dtype(start)
-    initial = sizes_of(y0, grids)
+    zeros, zero = list(map(jnp.zeros_like, sizes_of(y0, grids))), np.zeros((), dtype)
+    observed = _Observed(zeros, zeros, zeros, zero, zero, [jnp.zeros(x.shape, bool) for x in y0])
+    probes = _probes(dtype, reads_time, min(_LINKS, sum(x.size for x in zeros) - 1))
+    if not is_huge(y0):
+        return _observed(observed, flows, probes, start, grids, weight)
+    for wanted in probes.kind < _POWER, probes.kind >= _POWER:
+        for flow in flows:
+            some = _Probe(*(column[wanted] for column in probes))
+            observed = _observed(observed, [flow], some, start, grids, weight)
+    return observed
+
+
+def _observed(
+    before: _Observed, flows: Flows, probes: _Probe, start: PyTree, grids: Grids, weight: Weight
+) -> _Observed:
+    """What was observed `before`, and what these `probes` of the `flows` add to it."""
+    initial = sizes_of(start, grids)
 
     def run(carry: PyTree, probe: _Probe) -> tuple[PyTree, None]:
         unmoved, directions, last_growth, observed = carry
+        y0 = [anew(x, probe.number) for x in jax.tree.leaves(start)]
         (rate, sizes, _), is_link = _expected(observed, y0, grids), probe.kind == _LINK
         safe = completed(larger(initial, [1e3 * x for x in observed.moved]))
         nudges = [_NUDGE * x for x in select(is_link, larger(safe, sizes), safe)]
@@ -205,15 +226,12 @@ def _probe(
         )
         return (unmoved, directions, growth, observed), None
 
-    states, zeros, zero = (
-        _each(len(flows), y0),
-        list(map(jnp.zeros_like, initial)),
-        np.zeros((), dtype),
+    # What follows from the last observation cannot be scheduled beside it, and so shares memory.
+    states = _each(
+        len(flows), [anew(x, jnp.minimum(before.busiest, 1)) for x in jax.tree.leaves(start)]
     )
-    nothing = _Observed(zeros, zeros, zeros, zero, zero, [jnp.zeros(x.shape, bool) for x in y0])
-    first = states, states, np.zeros(len(flows), dtype), nothing
-    probes = _probes(dtype, reads_time, min(_LINKS, sum(x.size for x in initial) - 1))
-    return jax.lax.scan(run, vary_like(first, y0), probes)[0][-1]
+    first = states, states, np.zeros(len(flows), real_dtype(start)), before
+    return jax.lax.scan(run, vary_like(first, start), probes)[0][-1]
 
 
 def _driven(seen: Sizes, sizes: Sizes, rate: jax.Array) -> Sizes:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._jax.stacking import Stacking
 from ..._jax.types import Numeric, PyTree
 from ..._status import Flowed, StatusCode
 from ...operators.bound import Bound
@@ -112,6 +113,14 @@ class Scheme(eqx.Module):
     def own_basis(self) -> "tuple[Basis, Scheme] | None":
         """A basis in which steps are cheaper, and the scheme that takes them there."""
         return None
+
+    def stacked(self, stacking: Stacking) -> "Scheme | None":
+        """This scheme on stacks of the state's arrays, if it has such a form."""
+        return None
+
+    def for_derivatives(self, y: PyTree) -> Self:
+        """This scheme in a form that suits a derivative better. It prepares the same arrays."""
+        return self
 
     def joined(self, y: PyTree) -> "JoinedSteps | None":
         """A faster way to take equal steps of states like `y`, if nothing comes between them."""

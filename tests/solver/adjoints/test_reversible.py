@@ -234,7 +234,10 @@ def field(t, u, a):
             {"terms": [js.Split([js.Diagonal(1.0), js.Diagonal(2.0)], "lie")], "method": "lie"},
             "Split",
         ),
-        ({"terms": [js.Linear(lambda t, a: t * np.eye(2))], "method": "blanes-moan-4-s6"}, "Linear"),
+        (
+            {"terms": [js.Linear(lambda t, a: t * np.eye(2))], "method": "blanes-moan-4-s6"},
+            "Linear",
+        ),
         ({"terms": [js.Linear(np.ones((2, 2))), js.balanced(js.Diagonal(A[:2]))]}, "js.balanced"),
         ({"after_step": field}, "after_step"),
         ({"stop_when": lambda t, u, a: u[0]}, "the stop of stop_when"),

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._jax.control import checkpointed, scan_flows
-from ...._jax.sequences import by_repeats, written_out
+from ...._jax.sequences import by_repeats, cycles_for, written_out
 from ...._jax.transforms import vary_like
-from ...._jax.trees import LARGE, entries, take
+from ...._jax.trees import LARGE, entries, is_huge, select, take
 from ...._jax.types import Numeric, PyTree
 from ...._jax.unstable.tracing import is_traced
 from ...._status import Flowed, Status, StatusCode, worst
@@ -45,8 +45,11 @@ Advance = Callable[[FlowRow, PyTree], Flowed]  # Takes one flow of one operator.
 Advances = Mapping[int, Advance]  # By the operator's place in the list.
 
 
-def flow_table(method: Method, dtype: np.dtype, joins: bool) -> FlowTable:
-    """The constants of a method's flows. With `joins`, the joined flow is prepared for too."""
+def flow_table(method: Method, dtype: np.dtype, joins: bool, sharing: Container[int]) -> FlowTable:
+    """The constants of a method's flows. With `joins`, the joined flow is prepared for too.
+
+    The operators in `sharing` prepare only for the upper one of two conjugate sizes.
+    """
     sequence, coefficients = np.array(method.sequence), method.coefficients
     traced = is_traced(coefficients)
     xp: ModuleType = jnp if traced else np
@@ -60,23 +63,36 @@ def flow_table(method: Method, dtype: np.dtype, joins: bool) -> FlowTable:
     slots, distinct = np.zeros(len(owners), np.int32), []
     for k in range(method.n_operators):
         places = np.flatnonzero(owners == k)
-        keys = places if traced else sizes[places].round(15)
+        of_operator = sizes[places]
+        if k in sharing:
+            of_operator = xp.where(of_operator.imag < 0, of_operator.conj(), of_operator)
+        keys = places if traced else of_operator.round(15)
         _, first, slots[places] = np.unique(keys, return_index=True, return_inverse=True)
-        distinct.append(sizes[places[first]].astype(dtype))
+        distinct.append(of_operator[first].astype(dtype))
     numbers = np.arange(len(owners), dtype=np.int32)
     return FlowTable(FlowRow(offsets.astype(dtype), sizes.astype(dtype), slots, numbers), distinct)
 
 
 def run_flows(
-    advances: Advances, sequence: Sequence[int], flows: FlowRow, y: PyTree, tune_for: str
+    advances: Advances,
+    sequence: Sequence[int],
+    flows: FlowRow,
+    y: PyTree,
+    tune_for: str,
+    fuses: bool,
 ) -> Flowed:
-    """The flows in turn, in the shape that suits the device. Flow k is operator `sequence[k]`'s."""
+    """The flows in turn, in the shape that suits the device. Flow k is operator `sequence[k]`'s.
+
+    Unless it `fuses`, even pointwise flows get a loop.
+    """
     if len(sequence) == 1:
         return written_out(advances, sequence, flows, y)
-    if _fuses(advances, flows, y):
+    if _are_pointwise(advances, flows, y):
+        if not fuses:
+            return by_repeats(advances, sequence, flows, y, 0)
         # On a CPU newer XLA is faster with a kernel for each flow. Older XLA ignores the barrier.
         return written_out(advances, sequence, flows, y, barrier=tune_for == "cpu")
-    if tune_for == "gpu":
+    if tune_for == "gpu" or fuses and is_huge(y):  # A loop would hold one more copy of the state.
         return by_repeats(advances, sequence, flows, y, _ON_A_GPU)
     # A switch copies the state for each flow, but it keeps stencils from fusing with one another.
     if entries(y) >= LARGE and sum(not x.stores for x in _structures(advances, flows, y)) < 2:
@@ -85,19 +101,27 @@ def run_flows(
 
 
 def run_terms(
-    advances: Advances, sequences: Sequence[Sequence[int]], flows: FlowRow, y: PyTree, tune_for: str
+    advances: Advances,
+    sequences: Sequence[Sequence[int]],
+    flows: FlowRow,
+    y: PyTree,
+    tune_for: str,
+    fuses: bool,
 ) -> tuple[list[PyTree], StatusCode]:
     """For a sum: the result of each sequence from `y`. Their `flows` follow one another."""
     edges = np.cumsum([0, *map(len, sequences)])
-    if tune_for == "cpu" and not _fuses(advances, flows, y):
+    are_pointwise = _are_pointwise(advances, flows, y)
+    if are_pointwise and not fuses:
+        return _terms_in_cycles(advances, sequences, flows, y)
+    if tune_for == "cpu" and not are_pointwise:
         return _switched_terms(advances, sequences, edges, flows, y)
     rows = [flows.at(slice(*ends)) for ends in itertools.pairwise(edges)]
-    run = functools.partial(run_flows, advances, y=y, tune_for=tune_for)
+    run = functools.partial(run_flows, advances, y=y, tune_for=tune_for, fuses=fuses)
     results, statuses = zip(*map(run, sequences, rows), strict=True)
     return list(results), functools.reduce(worst, statuses)
 
 
-def _fuses(advances: Advances, flows: FlowRow, y: PyTree) -> bool:
+def _are_pointwise(advances: Advances, flows: FlowRow, y: PyTree) -> bool:
     """Whether the flows are few, and all pointwise."""
     structures = _structures(advances, flows, y)
     return len(flows.slot) <= _POINTWISE and all(x.pointwise for x in structures)
@@ -126,6 +150,32 @@ def _switched_terms(
     results, statuses = jax.lax.map(lambda row: _scan_of_switch(branches, row[0], row[1], y), rows)
     each = [take(results, k) for k in range(len(sequences))]
     return each, None if statuses is None else statuses.max()
+
+
+def _terms_in_cycles(
+    advances: Advances, sequences: Sequence[Sequence[int]], flows: FlowRow, y: PyTree
+) -> tuple[list[PyTree], StatusCode]:
+    """All terms as one scan with no switch. A trip takes a cycle of flows, some for nothing."""
+    cycles = cycles_for(sequences)
+    is_taken = cycles.calls >= 0
+    rows = jax.tree.map(lambda x: x[np.maximum(cycles.calls, 0)], flows)
+    rows = rows._replace(size=rows.size * is_taken.astype(rows.size.dtype))
+
+    @checkpointed
+    def trip(latest: PyTree, row: tuple[jax.Array, jax.Array, FlowRow]) -> tuple[PyTree, Flowed]:
+        (is_first, wanted, flows), status = row, None
+        latest = select(is_first, y, latest)
+        for place, k in enumerate(cycles.cycle):
+            new, of_flow = advances[k](flows.at(place), latest)
+            latest = new if is_taken[:, place].all() else select(wanted[place], new, latest)
+            status = worst(
+                status, None if of_flow is None else jnp.where(wanted[place], of_flow, 0)
+            )
+        return latest, (latest, status)
+
+    is_first = np.isin(np.arange(len(is_taken)), [0, *cycles.ends + 1])
+    results, statuses = jax.lax.scan(trip, vary_like(y, y), (is_first, is_taken, rows))[1]
+    return [take(results, k) for k in cycles.ends], None if statuses is None else statuses.max()
 
 
 def _stand_still(flow: FlowRow, y: PyTree) -> Flowed:

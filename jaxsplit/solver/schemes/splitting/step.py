@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...._jax.control import anew
 from ...._jax.derivatives import frozen
+from ...._jax.stacking import Stacking
 from ...._jax.streams import renewed
 from ...._jax.trees import (
     complex_dtype,
     complexify,
     is_complex,
+    is_huge,
     real_dtype,
     take,
 )
@@ -23,16 +26,19 @@ from ...._jax.unstable.tracing import is_traced
 from ...._status import Flowed, StatusCode, worst
 from ....methods.method import Method
 from ....operators.binding.confined import looks_ahead
-from ....operators.bound import Bound, Undone
+from ....operators.bound import Bound
 from ....operators.protocol import traits_of
 from ....operators.wrappers.balanced import Balance
 from ..preparing import for_each_size
 from ..scheme import Chain, Estimate, JoinedSteps, LoneFlow, Scheme, Step
-from .complex_steps import Widening
+from .complex_steps import ToPair, Widening
 from .defects import defects_of
 from .domains import DomainCheck, first_tally
 from .flows import Advances, FlowRow, FlowTable, flow_table, run_flows, run_terms
 from .sums import weighted
+
+# The derivative of more evaluations in a row takes XLA far longer to compile than a loop over them.
+_MOST_FUSED_EVALUATIONS = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +82,7 @@ class Splitting(Scheme):
     balance: Balance | None = None
     # The places of the operators whose real domain a step has to check. See `domains.py`.
     with_domains: tuple[int, ...] = ()
+    fuses: bool = True  # Pointwise flows may be written out, and so share kernels.
     memory_is_history = False
 
     @property
@@ -108,11 +115,11 @@ class Splitting(Scheme):
         """What each operator computes ahead for steps of `h`, stacked over its distinct sizes."""
         table, wide = self.table(h, y), self.widening.widened(y)
 
+        tune_for = "cpu" if is_huge(y) else self.tune_for  # So that loops need memory in turn.
+
         def of(operator: Bound, sizes: Numeric) -> PyTree:
             steps = sizes * h.astype(sizes.dtype)
-            return for_each_size(
-                lambda size: operator.prepare(size, wide, args), steps, self.tune_for
-            )
+            return for_each_size(lambda size: operator.prepare(size, wide, args), steps, tune_for)
 
         return list(map(of, self.operators, table.distinct_sizes))
 
@@ -142,6 +149,18 @@ class Splitting(Scheme):
             defects = functools.partial(defects_of, claimed, self.widening) if claimed else None
             return Estimate(self._step_and_dropped, model.order, defects)
         return None
+
+    def stacked(self, stacking: Stacking) -> Scheme | None:
+        """A balance and a domain's tally go by the state's arrays, and a pair has two of each."""
+        if self.balance or self.with_domains or isinstance(self.widening, ToPair):
+            return None
+        return dataclasses.replace(
+            self, operators=tuple(x.stacked(stacking) for x in self.operators)
+        )
+
+    def for_derivatives(self, y: PyTree) -> Self:
+        is_long = self.evaluations.sum() > _MOST_FUSED_EVALUATIONS
+        return dataclasses.replace(self, fuses=False) if is_long or is_huge(y) else self
 
     def joined(self, y: PyTree) -> JoinedSteps | None:
         """Steps join if each ends with the exact flow that starts the next."""
@@ -205,13 +224,19 @@ class Splitting(Scheme):
         """The constants of each flow, in the type that the flows' times have."""
         dtype = real_dtype(y)
         dtype = complex_dtype(dtype) if self.widening.is_complex or is_complex(h) else dtype
-        return flow_table(self.method, dtype, joins=self.joined(y) is not None)
+        return flow_table(self.method, dtype, self.joined(y) is not None, self._sharing(h))
+
+    def _sharing(self, h: jax.Array) -> set[int]:
+        """The operators whose flows of conjugate sizes in a step of `h` share a preparation."""
+        has_conjugates = self.method.is_complex and not is_complex(h)
+        places = enumerate(map(traits_of, self.operators))
+        return {k for k, traits in places if has_conjugates and traits.shares_conjugates}
 
     def run(self, sequence: Sequence[int], flows: FlowRow, start: _Start) -> Step:
         """Some flows of a step in turn. Flow k belongs to operator `sequence[k]`."""
         advances = self._advances(sequence, flows, start)
         carry = start.y, start.memory
-        (y, memory), status = run_flows(advances, sequence, flows, carry, self.tune_for)
+        (y, memory), status = run_flows(advances, sequence, flows, carry, self.tune_for, self.fuses)
         return Step(y, status, memory)
 
     def _step_and_dropped(
@@ -242,7 +267,7 @@ class Splitting(Scheme):
         advances = self._advances(sequence, flows, start)
         sequences = [term.sequence for term in self.method._terms.flows]
         carry = start.y, start.memory
-        ends, status = run_terms(advances, sequences, flows, carry, self.tune_for)
+        ends, status = run_terms(advances, sequences, flows, carry, self.tune_for, self.fuses)
         results, memory = [y for y, _ in ends], ends[0][1]
         sums = [weighted(method.weights, results) for method in methods]
         return Step(sums, worst(status, of_domains), memory)
@@ -263,12 +288,23 @@ class Splitting(Scheme):
         def advance(k: int, flow: FlowRow, carry: tuple[PyTree, PyTree]) -> Flowed:
             (y, memory), clock, size = carry, t + flow.offset * h, flow.size * h
             prepared = renewed(take(start.prepared[k], flow.slot), flow.number)
+            if k in self._sharing(start.h):
+                prepared = _conjugate_if(flow.size.imag < 0, prepared, start.t)
             inputs = clock, size, y, args, prepared, sources.get(k), memory and memory[k]
             y, status, learnt = self.operators[k].resume(*inputs)
             return (y, memory and (*memory[:k], learnt, *memory[k + 1 :])), status
 
         # Under `jit`, each operator is traced once however many flows it has.
         return {k: jax.jit(functools.partial(advance, k), inline=True) for k in set(used)}
+
+
+def _conjugate_if(condition: Numeric, prepared: PyTree, t: jax.Array) -> PyTree:
+    sign = anew(jnp.where(condition, -1, 1).astype(t.real.dtype), t.real)
+
+    def leaf(x: jax.Array) -> jax.Array:
+        return jax.lax.complex(x.real, sign.astype(x.real.dtype) * x.imag) if is_complex(x) else x
+
+    return jax.tree.map(leaf, prepared)
 
 
 class _JoinedFlows(JoinedSteps):
@@ -336,5 +372,5 @@ class _ChainOfFlows(Chain):
 
     @property
     def undoing(self) -> Scheme:
-        operators = tuple(map(Undone, self.splitting.operators))
+        operators = tuple(x.undoing() for x in self.splitting.operators)
         return dataclasses.replace(self.splitting, operators=operators)
