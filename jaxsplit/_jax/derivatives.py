@@ -1,6 +1,5 @@
 """Tools that give a value one derivative or another."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
@@ -12,7 +11,7 @@ from jax.typing import ArrayLike
 from .transforms import varies_like
 from .trees import all_finite, is_inexact, real_dtype, select, with_leaves
 from .types import PyTree
-from .unstable.jaxprs import run_jaxpr
+from .unstable.jaxprs import Code, run_jaxpr, without_constants, without_dead_code
 from .unstable.tracing import batch_axis_first, identity_primitive, is_symbolic_zero, is_traced
 
 
@@ -31,7 +30,7 @@ def frozen_unless(condition: ArrayLike, tree: PyTree) -> PyTree:
     def leaf(x: jax.Array) -> jax.Array:
         if not is_inexact(x):
             return x
-        result = jnp.where(condition, x, jax.lax.stop_gradient(x))
+        result = select(condition, x, jax.lax.stop_gradient(x))
         # Under shard_map, a constant that all devices share has to stay shared.
         return result if varies_like(result, x) else x
 
@@ -83,12 +82,11 @@ def hoisted(function: Callable[..., PyTree], *example: PyTree) -> Partial:
     """`function`, traced now, as a pytree whose leaves are the arrays that it closes over."""
     closed, shape = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*example)
     constants, structure = list(closed.consts), jax.tree.structure(shape)
-    # Traced again with the constants as arguments, so that it keeps no tracer alive.
-    evaluate = functools.partial(run_jaxpr, closed.jaxpr)
-    bare = jax.make_jaxpr(evaluate)(constants, *jax.tree.leaves(example))
+    # With the constants as inputs, it keeps no tracer alive.
+    bare = without_dead_code(Code(without_constants(closed.jaxpr), []))
 
     def call(constants: list[jax.Array], *xs: PyTree) -> PyTree:
-        results = run_jaxpr(bare.jaxpr, bare.consts, *constants, *jax.tree.leaves(xs))
+        results = run_jaxpr(*bare, *constants, *jax.tree.leaves(xs))
         return jax.tree.unflatten(structure, results)
 
     return Partial(call, constants)

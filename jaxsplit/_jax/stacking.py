@@ -7,10 +7,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from .trees import FEW, abstract, cast
-from .types import Numeric, PyTree, StateFunction, TreeStructure
+from .trees import FEW, abstract
+from .types import PyTree, TreeStructure
 
 _MANY = 8  # Stacks have to spare so many arrays to be worth their copies.
 _SMALL = 1024  # The most entries of an array in a stack.
@@ -48,24 +47,3 @@ class Stacking:
         for group, x in zip(self.groups, stacks, strict=True):
             leaves.update(zip(group, jnp.unstack(x) if len(group) > 1 else [x], strict=True))
         return jax.tree.unflatten(self.structure, [leaves[k] for k in range(len(leaves))])
-
-    def reading(self, function: StateFunction) -> StateFunction:
-        """A `function` of the state, as one of the stacks."""
-        return Partial(_reading, self, function)
-
-    def changing(self, function: StateFunction) -> StateFunction:
-        """`reading` for a function whose result is like the state, and is stacked too."""
-        return Partial(_changing, self, function)
-
-
-def _reading(
-    stacking: Stacking, function: StateFunction, t: Numeric, z: PyTree, args: PyTree
-) -> PyTree:
-    return function(t, stacking.unstacked(z), args)
-
-
-def _changing(
-    stacking: Stacking, function: StateFunction, t: Numeric, z: PyTree, args: PyTree
-) -> PyTree:
-    y = stacking.unstacked(z)
-    return stacking.stacked(cast(function(t, y, args), y))

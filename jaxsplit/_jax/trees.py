@@ -167,7 +167,15 @@ def weighted_sum(factors: Sequence[jax.Array], xs: Sequence[jax.Array]) -> jax.A
 
 
 def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(functools.partial(_where, condition), if_true, if_false)
+
+
+def _where(condition: ArrayLike, a: ArrayLike, b: ArrayLike) -> jax.Array:
+    """`jnp.where`. That is a call of its own, which takes JAX far longer to differentiate."""
+    kind, test = jax.typeof(a), jax.typeof(condition)
+    if kind == jax.typeof(b) and (test.shape, test.dtype) == ((), bool) and not kind.weak_type:
+        return jax.lax.select_n(condition, b, a)
+    return jnp.where(condition, a, b)
 
 
 def take(tree: PyTree, index: ArrayLike) -> PyTree:

@@ -59,9 +59,8 @@ class Integration:
         """To go on from a `Carry`, pass its `setup`, which is then not computed again."""
         plan = plan._replace(y0=first_y(plan))
         plan = vary_like(plan, plan, skip=lambda x: isinstance(x, Captured))
-        plan, unstacked = on_stacks(plan)
-        plan, decoded = in_own_basis(plan)
-        self.decode = lambda z: unstacked(decoded(z))
+        plan, self.unstacked = on_stacks(plan)
+        plan, self.decode = in_own_basis(plan)
         self.plan = plan
         self.walker = self._walker_of(plan.scheme, setup)
         self.controller, self.table = _controller(self.walker), _save_table(plan)
@@ -136,7 +135,7 @@ class Integration:
             y = with_infinite_derivative(y, failed, source)
             if ts is not None:
                 ys = with_infinite_derivative(ys, failed & jnp.isnan(ts), source)
-        ts = ts if times is None else times
+        y, ts = self.unstacked(y), ts if times is None else times
         rejected, stopped = jnp.asarray(rejected), jnp.asarray(stopped)
         return Solution(y, t, ys, ts, state.steps, rejected, ok, state.status, stopped, event_times)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from .._jax.stacking import Stacking
+from .._jax.trees import cast
 from .._jax.types import Numeric, PyTree, StateFunction
 from .change_of_basis import Decode
 from .plan import Plan
@@ -18,10 +19,10 @@ def on_stacks(plan: Plan) -> tuple[Plan, Decode]:
         return plan, lambda y: y
 
     def reading(function: StateFunction | None) -> StateFunction | None:
-        return function and stacking.reading(function)
+        return function and Partial(_reading, stacking, function)
 
     def changing(function: StateFunction | None) -> StateFunction | None:
-        return function and stacking.changing(function)
+        return function and Partial(_changing, stacking, function)
 
     times, events = plan.times, plan.events
     if isinstance(times, Tolerance) and times.atol:
@@ -46,6 +47,19 @@ def on_stacks(plan: Plan) -> tuple[Plan, Decode]:
         margins=reading(plan.margins),
     )
     return stacked, stacking.unstacked
+
+
+def _reading(
+    stacking: Stacking, function: StateFunction, t: Numeric, z: PyTree, args: PyTree
+) -> PyTree:
+    return function(t, stacking.unstacked(z), args)
+
+
+def _changing(
+    stacking: Stacking, function: StateFunction, t: Numeric, z: PyTree, args: PyTree
+) -> PyTree:
+    y = stacking.unstacked(z)
+    return stacking.stacked(cast(function(t, y, args), y))
 
 
 def _state(t: Numeric, y: PyTree, args: PyTree) -> PyTree:

@@ -50,9 +50,13 @@ def recording_of(x: Numeric) -> Recording | None:
     if not hasattr(getattr(x, "_trace", None), "to_jaxpr"):
         return None
     jaxpr, constants = x._trace.to_jaxpr([x], _UNNAMED, None)
+    return Recording(only_what_results_need(Code(without_constants(jaxpr), [])).jaxpr, constants)
+
+
+def without_constants(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr`, which takes its constants as its first inputs, and holds no value of theirs."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    flat = Code(Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, debug_info=_UNNAMED), [])
-    return Recording(only_what_results_need(flat).jaxpr, constants)
+    return Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, debug_info=_UNNAMED)
 
 
 def is_jaxpr(x: object) -> bool:
@@ -230,6 +234,12 @@ def only_what_results_need(code: Code) -> Code:
             kept.append(eqn)
     effects = set().union(*(eqn.effects for eqn in kept))
     return Code(code.jaxpr.replace(eqns=kept[::-1], effects=effects), code.constants)
+
+
+def one_result(code: Code, k: int) -> Code:
+    """`code` with the same inputs, but only result k and the equations that it needs."""
+    jaxpr = code.jaxpr.replace(outvars=[code.jaxpr.outvars[k]], debug_info=_UNNAMED)
+    return only_what_results_need(Code(jaxpr, code.constants))
 
 
 # Running a jaxpr

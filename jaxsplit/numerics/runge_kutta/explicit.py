@@ -6,6 +6,7 @@ stored: by a loop on a CPU, where old XLA ignores barriers, and by a barrier on 
 trip of a loop costs launches.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -32,6 +33,7 @@ def runge_kutta(
     f: VectorField, tableau: Tableau, t: jax.Array, h: jax.Array, y: PyTree, tune_for: str
 ) -> PyTree:
     """`y` after one step of `tableau` on y' = f(t, y), from `t` to `t + h`."""
+    f = jax.jit(functools.partial(f), inline=True)  # So that all stages share one trace.
     traits, gpu = structure(f, t, y), tune_for == "gpu"
     if not traits.pointwise and len(tableau.b) > 1 and (apart := unstacked(f, t, y)):
         return restacked(runge_kutta(apart.f, tableau, t, h, apart.y, tune_for), tune_for)

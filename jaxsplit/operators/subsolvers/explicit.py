@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from ..._jax.stacking import Stacking
 from ..._jax.types import PyTree, StateFunction
 from ..._status import Flowed
+from ...jaxprs.alike import field_on_stacks
 from ...numerics.runge_kutta.explicit import runge_kutta
 from ...numerics.runge_kutta.tableau import Tableau, stability_polynomial
 from ..bound import Bound, with_substeps
@@ -40,7 +42,7 @@ class _RungeKutta(SolvedField):
 
     def stacked(self, stacking: Stacking) -> Bound:
         """The stages are summed on the stacks, which only the field takes apart."""
-        return dataclasses.replace(self, f=stacking.changing(self.f))
+        return dataclasses.replace(self, f=Partial(field_on_stacks, stacking, self.f))
 
     def advance(
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, source: PyTree
