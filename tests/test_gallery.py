@@ -4,9 +4,19 @@ import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.integrate import solve_ivp
 from scipy.signal import argrelmax
 
-from experiments.gallery import cardiac, condensate, landau, learned, patterns, quantum, turbulence
+from experiments.gallery import (
+    cardiac,
+    condensate,
+    control,
+    landau,
+    learned,
+    patterns,
+    quantum,
+    turbulence,
+)
 from tests.support import gap, truth
 
 pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
@@ -82,3 +92,18 @@ def test_turbulence():
 def test_learned():
     u, reaction = learned.main(32, 150)
     assert gap(reaction, u - u**3) < 0.05
+
+
+@pytest.mark.exhaustive
+def test_control():
+    weights, sol = control.main(10_000)
+    pulse = jax.jit(control.pulse)
+
+    def field(t, u):
+        return -1j * (control.HAMILTONIAN @ u + control.X * float(pulse(t, weights)) * u)
+
+    end = solve_ivp(
+        field, (0, control.END), control.LEVELS[:, 0], "DOP853", rtol=1e-7, atol=1e-9
+    ).y[:, -1]
+    expected = abs(control.LEVELS.conj().T @ end) ** 2
+    assert expected[2] > 0.99 and gap(sol.ys[-1], expected) < 1e-3

@@ -424,3 +424,11 @@ def test_adaptive_stiff_cells_wait_once_for_each_trial():
 def test_jumps_do_not_make_every_step_compute_a_matrix_exponential():
     plain, cut = (program(EXACT, steps=128, jumps=x).cost() for x in (None, [0.013, 0.05]))
     assert cut.waits == 0 and cut.launches < 3 * plain.launches
+
+
+@pytest.mark.parametrize("keywords", [{}, {"save_at": [5.0, 10.0], "jumps": [3.3]}])
+def test_a_reversible_gradient_never_waits(keywords):
+    found = program(
+        js.problems.laser(), gradient=True, steps=128, checkpoint="reversible", **keywords
+    )
+    assert found.cost().waits == 0

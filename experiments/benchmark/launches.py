@@ -83,7 +83,7 @@ class Cost(NamedTuple):
 class GpuProgram:
     """`function`, compiled on inputs of these shapes and dtypes, all with the sharding `place`.
 
-    By default that is one GPU of the `model`.
+    By default that is one GPU of the `model`. `options` go to the compiler.
     """
 
     def __init__(
@@ -92,6 +92,7 @@ class GpuProgram:
         *inputs: Any,
         model: str = "T4",
         place: jax.sharding.Sharding | None = None,
+        **options: Any,
     ) -> None:
         place = place or on_one_device(gpus(1, model)[0])
         shapes = jax.tree.map(
@@ -99,7 +100,7 @@ class GpuProgram:
         )
         begin = time.perf_counter()
         # Autotuning would time kernels on the device.
-        options: Any = {"xla_gpu_autotune_level": 0}
+        options |= {"xla_gpu_autotune_level": 0}
         program: Any = jax.jit(function).lower(*shapes).compile(options)
         self.compile_seconds = time.perf_counter() - begin
         self.temporary_megabytes = program.memory_analysis().temp_size_in_bytes / 1e6

@@ -74,18 +74,35 @@ def fourier() -> Iterator[Row]:
         )
 
 
-def stacked_fields() -> Iterator[Row]:
-    """Strang's method joins its linear flows, so a step has one pair of transforms."""
-    problem, steps = js.problems.gray_scott(), 100
+def against_ffts(title: str, problem: js.Problem, method: str, most: float) -> Row:
+    """A step with one pair of transforms, as Strang's has once its linear flows are joined."""
+    steps = 100
 
     def pair(_: int, y: jax.Array) -> jax.Array:
         return jax.numpy.fft.irfft2(jax.numpy.fft.rfft2(y), y.shape[1:])
 
     bare = compiled(lambda y: jax.lax.fori_loop(0, steps, pair, y), problem.y0)
-    timings = race({"ours": solver(problem, subsolver="rk4")(steps), "bare": bare}, 2)
+    timings = race(
+        {"ours": solver(problem, method=method, subsolver="rk4")(steps), "bare": bare}, 2
+    )
     ours, ffts = (1e3 * timing.seconds / steps for timing in timings.values())
     detail = f"{ours:.3g} ms against {ffts:.3g} ms"
-    yield Row("Gray-Scott 256 x 256, strang, RK4 / its bare FFTs", ours / ffts, 1.5, detail=detail)
+    return Row(f"{title}, {method}, RK4 / its bare FFTs", ours / ffts, most, detail=detail)
+
+
+def three_species(n: int = 192) -> js.Problem:
+    """May and Leonard's competition, with diffusion."""
+    k, rates = np.fft.fftfreq(n, 1 / n), np.array([1e-3, 5e-4, 2e-4])[:, None, None]
+
+    def compete(t: jax.Array, y: jax.Array, a: jax.Array) -> jax.Array:
+        u, v, w = y
+        trios = (u, v, w), (v, w, u), (w, u, v)
+        return jax.numpy.stack([x * (1 - x - a * rival - other / 2) for x, rival, other in trios])
+
+    operators = [compete, js.Fourier(-rates * (k[:, None] ** 2 + k**2), ndim=2)]
+    return js.Problem(
+        operators, (0.0, 1.0), np.random.default_rng(0).uniform(0.2, 0.4, (3, n, n)), 1.2
+    )
 
 
 def run(folder: pathlib.Path) -> Iterator[Row]:
@@ -95,4 +112,5 @@ def run(folder: pathlib.Path) -> Iterator[Row]:
         yield from compare("ADR 257 x 257", large, method, 20, 1.25)
     yield from compare("Complex ODE", js.problems.complex_ode(), "clt2", 200_000, 1.5)
     yield from fourier()
-    yield from stacked_fields()
+    yield against_ffts("Gray-Scott 256 x 256", js.problems.gray_scott(), "strang", 1.5)
+    yield against_ffts("Three fields 192 x 192", three_species(), "lie", 1.6)

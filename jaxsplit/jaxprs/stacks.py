@@ -24,6 +24,7 @@ from .._jax.unstable.jaxprs import (
     name_of,
     run_equation,
 )
+from .._jax.unstable.tracing import STACKS_ARE_SLOW
 from .evaluate import evaluate
 from .primitives import Is, has
 from .structure import structure
@@ -64,12 +65,12 @@ def unstacked(f: VectorField, t: jax.Array, y: PyTree) -> Unstacked | None:
 
 def restacked(y: PyTree, tune_for: str) -> PyTree:
     """A state whose fields were apart, with whole arrays again."""
-    large = tune_for == "cpu" and entries(y) >= LARGE
-    return jax.tree.map(_written_in_turn if large else _whole, y, is_leaf=_is_stack)
+    in_turn = STACKS_ARE_SLOW and tune_for == "cpu" and entries(y) >= LARGE
+    return jax.tree.map(_written_in_turn if in_turn else _whole, y, is_leaf=_is_stack)
 
 
 def _written_in_turn(x: Numeric) -> jax.Array:
-    """`x` whole, one field at a time. A CPU does not vectorise a kernel that ends in a stack."""
+    """`x` whole, one field at a time."""
     if not _is_stack(x):
         return x
     whole = jnp.zeros_like(_whole(x))

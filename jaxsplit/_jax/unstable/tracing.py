@@ -17,6 +17,8 @@ from ..types import Numeric, PyTree
 
 # In these versions, large FFTs on a CPU can wait for each other forever. See `deadlock.py`.
 FFTS_CAN_HANG = (0, 11, 1) <= jax.__version_info__ < (0, 12, 1)
+# Before this version, a CPU does not vectorise a kernel that ends in a stack.
+STACKS_ARE_SLOW = jax.__version_info__ < (0, 11)
 
 
 def on_one_device(device: PyTree) -> jax.sharding.Sharding:

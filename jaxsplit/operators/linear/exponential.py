@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._jax.trees import all_complex, cast, is_huge, is_inexact, real_dtype
+from ..._jax.trees import all_complex, cast, is_complex, is_huge, is_inexact, real_dtype, scale
 from ..._jax.types import PyTree, StateFunction
 from ..._status import Flowed
 from ...numerics.exponentials import magnus
@@ -132,10 +132,15 @@ class _Reciprocal(BoundWrapper):
 
         def reciprocal(x: jax.Array) -> jax.Array:
             """Where y is kept, `x` is the factor less 1."""
-            return 1 / x if keeps is None else jnp.where(keeps, -x / (1 + x), 1 / x)
+            return _over(x) if keeps is None else jnp.where(keeps, -x * _over(1 + x), _over(x))
 
         phis = jax.tree.map(lambda x: reciprocal(x) if is_inexact(x) else x, phis)
         return self.operator.advance(t, h, y, args, (keeps, phis), source)
+
+
+def _over(x: jax.Array) -> jax.Array:
+    """1 / x. XLA's complex division guards against overflow, which takes as long as an FFT."""
+    return scale(1 / (x.real**2 + x.imag**2), x.conj()) if is_complex(x) else 1 / x
 
 
 def _kept(keeps: jax.Array, y: PyTree) -> PyTree:

@@ -81,7 +81,7 @@ def run_reversibly(
         lambda inputs: _short_of_the_end(tangent, inputs.for_tangent, inputs.carry),
         lambda *parts: _Reversal(value, kinds, *parts).cotangents(),
     )
-    driver, last = tangent.driver, steps(_Inputs(*calls, back, carry))
+    last, driver = steps(_Inputs(*calls, back, carry)), tangent.driver.unbranched()
     end = vary_like(jnp.int32(driver.table.count), carry.stop)
     return driver.save_if(np.True_, calls[1], last._replace(stop=end), end)
 
@@ -206,7 +206,8 @@ def _pulled_back(
     def of(moving: PyTree, y: PyTree) -> PyTree:
         return use(eqx.combine(moving, fixed), _bare(state)._replace(y=y))
 
-    return jax.vjp(of, moving, state.y)[1](cotangent)
+    # Without the barrier, XLA computes a costly factor again for each cotangent that needs it.
+    return jax.lax.optimization_barrier(jax.vjp(of, moving, state.y)[1])(cotangent)
 
 
 def _bare(state: State) -> State:

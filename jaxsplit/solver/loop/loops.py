@@ -41,6 +41,10 @@ class Driver(NamedTuple):
         wanted = calls.remaining(state, j) >= least
         return wanted & any_lane(state.status == 0) if self.way.branch else wanted
 
+    def unbranched(self) -> "Driver":
+        """This driver for calls that are sure to be wanted, which a branch would only copy."""
+        return self._replace(way=dataclasses.replace(self.way, branch=False))
+
     def step_if(self, wanted: Numeric, calls: ControllerCalls, state: State, j: jax.Array) -> State:
         def attempt(step: StepCall, state: State, j: jax.Array) -> Saved:
             new = step(state, j)
@@ -90,8 +94,7 @@ class OpenLoop(Loop):
     has_reverse_mode = False
 
     def run(self, driver: Driver, calls: ControllerCalls, carry: Carry) -> Carry:
-        saves = driver.table.count
-        unbranched = driver._replace(way=dataclasses.replace(driver.way, branch=False))
+        saves, unbranched = driver.table.count, driver.unbranched()
 
         def step(state: State, j: jax.Array) -> State:
             if not calls.kept_step:

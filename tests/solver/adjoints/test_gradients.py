@@ -207,3 +207,21 @@ def test_nor_is_that_of_a_solve_that_fails_at_once():
         return js.solve([lambda t, y, a: jnp.log(-a * y)], (0, 1), 1.0, args=a, steps=4).y
 
     assert not np.isfinite([jax.jacfwd(end)(1.0), jax.jacrev(end)(1.0)]).any()
+
+
+@pytest.mark.sampled
+@pytest.mark.quick_compile
+@pytest.mark.standard_promotion
+@pytest.mark.parametrize("method", ["extrapolated-6", "blanes-moan-4-s6"])
+def test_the_derivative_of_a_long_pointwise_step_loops_over_its_flows(method):
+    terms = [lambda t, y, a: a * jnp.sin(y + t), lambda t, y, a: jnp.sqrt(2 * y + 1)]
+
+    def end(a, method=method):
+        return js.solve(terms, (0, 1), 0.5, args=a, steps=3, method=method).y
+
+    def sines(method):
+        return str(jax.make_jaxpr(jax.grad(lambda a: end(a, method)))(1.0)).count(" sin ")
+
+    expected = central_difference(jax.jit(end), 1.0)
+    assert jax.jit(jax.grad(end))(1.0) == pytest.approx(expected, rel=1e-9)
+    assert sines(method) <= 6 * sines("strang")
