@@ -1,4 +1,4 @@
-"""Optimal control: a pulse that lifts a trapped particle to its third level, over 100,000 steps."""
+"""Optimal control over 100,000 steps: a pulse that lifts a trapped particle by two levels."""
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,21 @@ import jaxsplit as js
 
 jax.config.update("jax_enable_x64", True)
 
-END, FREQUENCIES = 100.0, np.linspace(1.05, 1.35, 6)
+END = 100.0
 X, K = np.linspace(-6, 6, 32, endpoint=False), 2 * np.pi * np.fft.fftfreq(32, 12 / 32)
-TRAP = X**2 / 2 + 0.05 * X**4
+TRAP = X**2 / 2 + 0.2 * X**4
 HAMILTONIAN = np.fft.ifft(K[:, None] ** 2 / 2 * np.fft.fft(np.eye(32), axis=0), axis=0) + np.diag(
     TRAP
 )
-LEVELS = np.linalg.eigh(HAMILTONIAN)[1][:, :4]
+ENERGIES, LEVELS = (x[..., :4] for x in np.linalg.eigh(HAMILTONIAN))
 
 
 def pulse(t: jax.Array, weights: jax.Array) -> jax.Array:
-    """A smooth envelope times a sum of waves, with a row of `weights` for cosines and for sines."""
-    waves = weights[0] @ jnp.cos(FREQUENCIES * t) + weights[1] @ jnp.sin(FREQUENCIES * t)
-    return 0.05 * jnp.sin(jnp.pi * t / END) ** 2 * waves
+    """Waves at the frequencies of the first two transitions, each under three smooth envelopes."""
+    phases = np.diff(ENERGIES[:3]) * t
+    waves = jnp.concatenate([jnp.cos(phases), jnp.sin(phases)])
+    envelopes = jnp.sin(jnp.arange(1, 4) * jnp.pi * t / END)
+    return 0.05 * waves @ weights.reshape(4, 3) @ envelopes
 
 
 def potential(t: jax.Array, weights: jax.Array) -> jax.Array:
@@ -38,14 +40,14 @@ def main(steps: int = 100_000, iterations: int = 12) -> tuple[jax.Array, js.Solu
     problem = js.Problem(operators, (0.0, END), LEVELS[:, 0])
 
     def miss(weights: jax.Array) -> jax.Array:
-        sol = problem.solve(args=weights.reshape(2, -1), steps=steps, checkpoint="reversible")
+        sol = problem.solve(args=weights, steps=steps, checkpoint="reversible")
         return 1 - populations(sol.t, sol.y, weights)[2]
 
-    guess, options = np.repeat([0.5, 0], 6), {"maxfun": iterations}
+    guess, options = np.array([1.0, 0, 0] * 2 + [0] * 6), {"maxfun": iterations}
     best = minimize(
         jax.jit(jax.value_and_grad(miss)), guess, jac=True, method="L-BFGS-B", options=options
     )
-    weights, times = jnp.reshape(best.x, (2, -1)), jnp.linspace(0, END, 1001)
+    weights, times = jnp.array(best.x), jnp.linspace(0, END, 1001)
     sol = problem.solve(args=weights, steps=steps, save_at=times, save_fn=populations)
 
     figure, (above, below) = pyplot.subplots(2, figsize=(9, 4), sharex=True, layout="constrained")
