@@ -54,6 +54,7 @@ class Findings:
     branching: tuple[
         str, ...
     ] = ()  # The labels of those that branch on a few numbers of the state.
+    may_hide: bool = False  # One of them may act between two branches alone, as a pulse does.
     may_pulse: bool = False  # A term may be brief, since it is no polynomial of the state alone.
     omissions: tuple[Omission, ...] = ()  # Only if the solve may be differentiated.
     jumps_at: frozenset[int] = frozenset()  # The arrays of `args` that the time is compared with.

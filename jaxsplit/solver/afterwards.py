@@ -39,7 +39,7 @@ def warn_if_unstable(solution: Solution, call: Call, solve: Solver) -> None:
     """
     start, end = _sizes(call.y0), _sizes(solution.y)
     scale = np.where(start > 0, start, start.max() or _SUSPECT_FROM_ZERO / _SUSPECT)
-    if not (has_grown := end > _SUSPECT * scale).any() or not solution.steps:
+    if not (has_grown := end / _SUSPECT > scale).any() or not solution.steps:
         return
     bare = call._replace(save_at=None, save_fn=None, max_steps=None, progress=False)
     with warnings.catch_warnings(action="ignore"):  # The call itself has given them.

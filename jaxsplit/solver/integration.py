@@ -116,7 +116,7 @@ class Integration:
             assert isinstance(walker, Fixed)
             return {k: self.rewritten(functools.partial(walker.link, k)) for k in set(chain.kinds)}
 
-        undoing = links(self._walker_of(chain.undoing, None))
+        undoing = links(self._walker_of(walker.scheme.undoing(), None))
         back = WayBack(links(walker), undoing, walker.earlier, walker.taken_since)
         return run_reversibly(for_value, for_tangent, back, chain.kinds, carry)
 

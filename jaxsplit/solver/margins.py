@@ -2,18 +2,25 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._jax.trees import real_dtype
-from .._jax.types import PyTree
+from .._jax.types import PyTree, StateFunction
 from ..jaxprs.margins import few_margins
 from ..operators.context import Context
 from ..operators.protocol import Operator
-from ..staging.traced import Traced
 from .callbacks import traced_at_a_point
 from .schemes.terms import labelled
+
+
+class Margins(NamedTuple):
+    """The margins of one solve."""
+
+    function: StateFunction  # It gives them as one vector.
+    are_lone_kinks: bool  # No term jumps at them, or acts only between two of them.
 
 
 def margins_of(operators: Sequence[Operator], t: jax.Array, y: PyTree, args: PyTree) -> jax.Array:
@@ -23,8 +30,8 @@ def margins_of(operators: Sequence[Operator], t: jax.Array, y: PyTree, args: PyT
     return jnp.concatenate([jnp.zeros(0, real_dtype(y)), *flat])
 
 
-def traced_margins(operators: Sequence[Operator], context: Context) -> Traced | None:
-    """`margins_of` the operators in which binding has found any, as a function of (t, y, args)."""
+def traced_margins(operators: Sequence[Operator], context: Context) -> Margins | None:
+    """`margins_of` the operators in which binding has found any."""
     if not (labels := context.findings.branching):
         return None
     # The label of a nested operator ends with that of the one which holds it.
@@ -32,7 +39,7 @@ def traced_margins(operators: Sequence[Operator], context: Context) -> Traced | 
     branching = [x for x, inner in each if any(label.endswith(inner.label) for label in labels)]
     margins = functools.partial(margins_of, branching)
     trace = traced_at_a_point("the switches of the operators", margins, context)
-    return trace.function if trace.result.size else None
+    return Margins(trace.function, not context.findings.may_hide) if trace.result.size else None
 
 
 def _evaluated(operator: Operator, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:

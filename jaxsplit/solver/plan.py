@@ -34,7 +34,7 @@ from .initial_state import hints_about
 from .keys import why_noise_is_refused
 from .loop.duration import SHORT, Duration, guess_duration
 from .loop.layout import Layout, Setting, lay_out
-from .margins import traced_margins
+from .margins import Margins, traced_margins
 from .reversibility import require_reversible
 from .rewrites import rewrites_for
 from .schemes.scheme import JoinedSteps, Scheme, checked_scheme
@@ -77,7 +77,7 @@ class Plan(NamedTuple):
     jumps: GivenJumps | None
     stop_when: StateFunction | None  # None if there are `events`, which then hold it.
     events: Events | None
-    margins: StateFunction | None  # For adaptive steps: those of the operators' switches, if any.
+    margins: Margins | None  # For adaptive steps: those of the operators' switches, if any.
     key: jax.Array | None  # None without noise.
     save_shapes: Unkeyed  # The shapes of one save.
     # A function for each `js.Fourier` on a real state: whether that state is sure to stay real.

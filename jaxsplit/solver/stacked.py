@@ -24,7 +24,7 @@ def on_stacks(plan: Plan) -> tuple[Plan, Decode]:
     def changing(function: StateFunction | None) -> StateFunction | None:
         return function and Partial(_changing, stacking, function)
 
-    times, events = plan.times, plan.events
+    times, events, margins = plan.times, plan.events, plan.margins
     if isinstance(times, Tolerance) and times.atol:
         shapes = (x.shape for x in jax.tree.leaves(plan.y0))
         times = times._replace(
@@ -44,7 +44,8 @@ def on_stacks(plan: Plan) -> tuple[Plan, Decode]:
         after_step=changing(plan.after_step),
         stop_when=reading(plan.stop_when),
         events=events,
-        margins=reading(plan.margins),
+        margins=margins
+        and margins._replace(function=Partial(_reading, stacking, margins.function)),
     )
     return stacked, stacking.unstacked
 

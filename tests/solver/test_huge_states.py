@@ -78,3 +78,13 @@ def test_an_affine_flow_finds_its_spectrum_by_three_terms(name):
         gap(*on_copies(lambda y: js.solve([js.Affine(AFFINE[name])], (0, 0.5), y, steps=1).y, y0))
         < 1e-11
     )
+
+
+@ONCE
+@pytest.mark.exhaustive
+def test_a_symbol_that_is_odd_at_the_highest_modes_is_still_mended():
+    k, u = np.fft.fftfreq(512), np.random.default_rng(0).normal(size=(512, 512))
+    symbol = -(k[:, None] ** 2 + 1.6 * k[:, None] * k + k**2)
+    mended = (symbol + np.roll(symbol[::-1, ::-1], 1, (0, 1))) / 2
+    expected = np.fft.ifft2(np.exp(mended) * np.fft.fft2(u))
+    assert gap(js.solve([js.Fourier(symbol)], (0, 1), u, steps=1).y, expected) < 1e-13

@@ -94,6 +94,7 @@ def _note_use_of_state(context: Context, trace: Trace, parameters: tuple[str, ..
         findings.with_domains += (context.label,)
     if use.branches_on_few:
         findings.branching += (context.label,)
+        findings.may_hide |= not use.has_lone_kinks
     if use.switches and context.differentiated:
         findings.omissions += (Switching.of(context.label, trace, parameters).omission,)
 

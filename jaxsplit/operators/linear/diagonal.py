@@ -54,7 +54,7 @@ class Diagonal(LinearKind):
 
     def bind_to(self, context: Context) -> Operator:
         rate, like = bind_coefficient(context, "rate", self.rate)
-        return Exponential.of(context, _Rates(rate), is_real=not is_complex(like))
+        return Exponential.of(context, _Rates(rate), is_plain=not is_complex(like))
 
 
 def zero_matrix() -> Generator:

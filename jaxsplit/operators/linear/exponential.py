@@ -52,14 +52,17 @@ class Exponential(Bound):
         source: StateFunction | None = None,
         timed_source: bool = False,
         exact: bool = True,
-        is_real: bool = False,
+        is_plain: bool = False,
     ) -> "Exponential":
-        """The flows of `generator` in this context. `is_real` says that its coefficient is."""
+        """The flows of `generator` in this context.
+
+        It `is_plain` if it is diagonal and real, and its coefficient needs no check.
+        """
         timed = generator.timed or timed_source
         order = magnus.even_order(context.order) if timed else 0
         may_keep_a_norm = all_complex(context.y) and not context.complex_steps
         symmetric = not generator.timed or is_symmetric(generator, source, order, may_keep_a_norm)
-        saves_memory = generator.is_diagonal and is_real and is_huge(context.y)
+        saves_memory = is_plain and is_huge(context.y)
         # Adaptive steps would keep several tables, and copy them for longer than real ones take.
         is_cheap = saves_memory and context.clock.adapts and not context.complex_steps
         settings = context.forced, order, bool(exact), symmetric, saves_memory, not is_cheap

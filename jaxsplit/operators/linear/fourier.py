@@ -19,6 +19,7 @@ from ..._jax.trees import (
 )
 from ..._jax.types import PyTree
 from ...numerics.products.spectral import Axes
+from ...staging.traced import Traced
 from ..binding.binder import direct_context
 from ..binding.defaults import note_order
 from ..context import Context, Omission
@@ -26,7 +27,15 @@ from ..protocol import Operator, Traits
 from .coefficient import Coefficient, CoefficientLike, as_given, bind_coefficient, takes_time
 from .exponential import Exponential, LinearKind
 from .modes import Multiplier
-from .realness import array_keeps_real, function_keeps_real, generic_symbol, has_no_branches
+from .realness import (
+    Test,
+    array_is_even,
+    array_keeps_real,
+    function_passes,
+    generic_symbol,
+    has_an_odd_change,
+    has_no_branches,
+)
 
 _LINE_UP = "A symbol lines up with the last axes, so write k[:, None] for the one before them."
 
@@ -98,19 +107,19 @@ class Fourier(LinearKind):
         symbol, like = bind_coefficient(context, "symbol", self.symbol)
         axes = self._axes(context, like.shape)
         real = tuple(not is_complex(x) for x in jax.tree.leaves(context.y))
-        is_sure = functools.partial(self._surely_keeps_real, context, axes)
+        is_sure = functools.partial(self._surely, array_keeps_real, context, axes)
         if any(real):
             context.findings.stays_real += (is_sure,)
         if any(real) and context.differentiated:
             context.findings.omissions += self._omissions(context, symbol, axes)
         context.findings.transforms = True
+        is_in_doubt = any(real) and context.needs_field and not is_sure()
         # To make sure takes time in each call, but the check of a huge symbol would take memory.
-        is_asked = any(real) and (context.needs_field or is_huge(context.y))
-        is_hermitian = is_asked and is_sure()
-        is_in_doubt = any(real) and context.needs_field and not is_hermitian
-        is_even = is_hermitian and not is_complex(like) and not symbol.timed
+        may_be_even = any(real) and is_huge(context.y) and not is_complex(like)
+        is_even = may_be_even and self._surely(array_is_even, context, axes)
         generator = Multiplier(symbol, axes, real, is_in_doubt, is_even)
-        return Exponential.of(context, generator, exact=self.exact, is_real=not is_complex(like))
+        is_plain = not is_complex(like) and (is_even or not any(real))
+        return Exponential.of(context, generator, exact=self.exact, is_plain=is_plain)
 
     def _axes(self, context: Context, shape: tuple[int, ...]) -> Axes:
         """The axes to transform, counted from the end, for a symbol of this shape."""
@@ -150,40 +159,44 @@ class Fourier(LinearKind):
     def _keeps_real(self, axes: Axes, dtype: np.dtype, args: PyTree) -> bool | None:
         """Whether the symbol keeps a real field real. None if only the running solve can tell."""
         if callable(self.symbol):
-            return function_keeps_real(Coefficient.of(self.symbol), axes, dtype, args)
+            return function_passes(array_keeps_real, Coefficient.of(self.symbol), axes, dtype, args)
         return array_keeps_real(self.symbol, axes) if self._real_field is None else self._real_field
 
     def _keeps_real_in(self, context: Context, symbol: Coefficient, axes: Axes) -> bool | None:
-        """`_keeps_real` for the bound `symbol`, which remembers the answer from call to call."""
-        question = functools.partial(self._keeps_real, axes, real_dtype(context.y))
+        """`_keeps_real` for the bound `symbol`."""
         if not callable(self.symbol):
-            return question(None)
-        answer = functools.partial(context.arguments.eval_shape, question)
-        return symbol.value.recall(("real", axes), answer).value
+            return self._keeps_real(axes, real_dtype(context.y), None)
+        return self._passes(array_keeps_real, context, symbol.value, axes)
+
+    def _passes(self, test: Test, context: Context, traced: Traced, axes: Axes) -> bool | None:
+        """The `test` of a symbol that is a function. Its trace remembers the answer."""
+        symbol, dtype = Coefficient.of(self.symbol), real_dtype(context.y)
+        question = functools.partial(function_passes, test, symbol, axes, dtype)
+        return traced.recall((test, axes), lambda: context.arguments.eval_shape(question)).value
 
     def _omissions(self, context: Context, symbol: Coefficient, axes: Axes) -> tuple[Omission, ...]:
         """The part that a derivative misses if the state stays real at special parameters only."""
+        warning = (
+            f"{context.label} seems to keep a real state real only at special values of its "
+            "parameters. If so, this derivative leaves out its imaginary part. Pass a complex y0."
+        )
         if self._keeps_real_in(context, symbol, axes) is not None:
-            return ()
+            is_odd = not callable(self.symbol) and has_an_odd_change(self.symbol, axes)
+            return (lambda: warning,) if is_odd else ()
         function, t = Coefficient.of(self.symbol), jnp.asarray(0.618, real_dtype(context.y))
         found = context.arguments.eval_shape(lambda x: generic_symbol(jnp.asarray(function(t, x))))
         if (sample := found.value) is None:
             return ()
-        warning = (
-            f"{context.label} keeps a real state real only at special values of its parameters. "
-            "This derivative leaves out its imaginary part. Pass a complex y0."
-        )
         return (lambda: "" if array_keeps_real(sample(), axes) else warning,)
 
-    def _surely_keeps_real(self, context: Context, axes: Axes) -> bool:
-        """Whether the solve's own check of the symbol will pass, whatever is in `args`."""
+    def _surely(self, test: Test, context: Context, axes: Axes) -> bool:
+        """Whether the symbol passes the `test`, whatever is in `args`."""
         if not callable(self.symbol):  # It may have been replaced since `_real_field` was set.
-            return bool(array_keeps_real(self.symbol, axes))
+            return bool(test(self.symbol, axes))
         context = context.for_real_steps()
-        symbol = Coefficient.of(self.symbol)
-        trace = context.trace(self.symbol, *[context.time] * symbol.timed, context.arguments)
-        bound = Coefficient(trace.function, symbol.timed)
-        return has_no_branches(trace) and bool(self._keeps_real_in(context, bound, axes))
+        times = [context.time] * takes_time(self.symbol)
+        trace = context.trace(self.symbol, *times, context.arguments)
+        return has_no_branches(trace) and bool(self._passes(test, context, trace.function, axes))
 
 
 def _hint(symbol: tuple[int, ...], state: tuple[int, ...], ndim: int | None) -> str:

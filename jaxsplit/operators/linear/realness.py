@@ -3,6 +3,7 @@
 import functools
 import math
 import random
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -24,18 +25,17 @@ from .coefficient import Coefficient
 
 _COPIES = 8  # The test holds about so many arrays of the symbol's size.
 _BRANCHES = "a branch"
+Test = Callable[[Numeric, Axes], bool | None]  # Such as `array_keeps_real`.
 
 
 def array_keeps_real(symbol: Numeric, axes: Axes) -> bool | None:
     """Whether an array keeps a real field real. None if it has no value yet.
 
-    One that is being differentiated has to do so nearby too, or the derivative would be cut short.
+    A complex one that is differentiated has to do so nearby too, or its derivative is cut short.
     """
     if (values := concrete_array(symbol)) is None:
         return None
-    is_moving = is_traced(symbol) and _can_be_tried(symbol)
-    change = generic_change(symbol, _parameters_of(symbol)) if is_moving else None
-    if change is not None and array_keeps_real(change, axes) is False:
+    if is_complex(symbol) and has_an_odd_change(symbol, axes):
         return False
 
     def answer() -> bool:
@@ -45,6 +45,14 @@ def array_keeps_real(symbol: Numeric, axes: Axes) -> bool | None:
             return bool(_is_hermitian_where_it_lies(values, axes))
 
     return remembered([values], ("real", axes), answer)
+
+
+def has_an_odd_change(symbol: Numeric, axes: Axes) -> bool:
+    """Whether an array is being differentiated in a direction that would not keep a field real."""
+    if not (is_traced(symbol) and _can_be_tried(symbol)):
+        return False
+    change = generic_change(symbol, _parameters_of(symbol))
+    return change is not None and array_keeps_real(change, axes) is False
 
 
 def generic_symbol(symbol: Numeric) -> Sample | None:
@@ -80,10 +88,25 @@ def _is_hermitian_where_it_lies(values: jax.Array, axes: Axes) -> jax.Array:
     return with_automatic_sharding(lambda x: _is_hermitian(x, axes), values, lambda _: jax.P())
 
 
-def function_keeps_real(
-    symbol: Coefficient, axes: Axes, dtype: np.dtype, args: PyTree
+def array_is_even(symbol: Numeric, axes: Axes) -> bool:
+    """Whether an array is known to be real, and the same at k and -k, also at the highest modes."""
+    if is_traced(symbol) or is_complex(symbol) or not _can_be_tried(symbol):
+        return False
+    if isinstance(symbol, jax.Array) and len(symbol.sharding.device_set) > 1:
+        return False
+
+    def answer() -> bool:
+        values = (np.asarray(symbol) + 0.0).reshape((1,) * (-axes[0] - symbol.ndim) + symbol.shape)
+        with np.errstate(invalid="ignore"):
+            return bool(is_hermitian(values, mirrored(values, axes, np), (), np))
+
+    return remembered([symbol], ("even", axes), answer)
+
+
+def function_passes(
+    test: Test, symbol: Coefficient, axes: Axes, dtype: np.dtype, args: PyTree
 ) -> bool | None:
-    """`array_keeps_real` for a function of `args`.
+    """The `test` for a function of `args`.
 
     Dtypes cannot depend on values, so it is tried at a generic time and generic scalar parameters.
     """
@@ -100,7 +123,7 @@ def function_keeps_real(
         return None
     with jax.ensure_compile_time_eval():
         t, args = jnp.asarray(0.618, dtype), jax.tree.map(generic, args)
-        return array_keeps_real(jnp.asarray(symbol(t, args)), axes)
+        return test(jnp.asarray(symbol(t, args)), axes)
 
 
 def has_no_branches(trace: Trace) -> bool:

@@ -5,18 +5,19 @@ Undoing a dissipation amplifies rounding, and a gradient along such states would
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..._jax.derivatives import frozen
-from ..._jax.trees import is_inexact, real_dtype
+from ..._jax.trees import added, is_inexact, real_dtype
 from ..._jax.types import Numeric, PyTree
 from ..._jax.unstable.tracing import identity_primitive, is_traced
 from ..._warnings import warn
 from ...numerics.sizes import rounding_of, sizes_of
 
 
-def is_recovered(recovered: PyTree, start: PyTree, end: PyTree, steps: Numeric) -> jax.Array:
-    """Whether each component of the `start` is `recovered` to about half of its digits."""
-    recovered, start, end = frozen((recovered, start, end))
+def is_small(gap: PyTree, start: PyTree, end: PyTree, steps: Numeric) -> jax.Array:
+    """Whether a `gap` leaves each component of the `start` about half of its digits."""
+    gap, start, end = frozen((gap, start, end))
     dtype = real_dtype(start)
     eps = float(jnp.finfo(dtype).eps)
 
@@ -28,10 +29,31 @@ def is_recovered(recovered: PyTree, start: PyTree, end: PyTree, steps: Numeric) 
         )
         size = jnp.minimum(jnp.maximum(first, last), top)
         rounding = jnp.sqrt(jnp.asarray(steps, dtype)) * rounding_of(top)
-        return (abs(gap) <= 10 * eps**0.5 * size + rounding).all()
+        return (abs(gap) <= _tolerance(dtype) * size + rounding).all()
 
-    gaps = jax.tree.leaves(jax.tree.map(jnp.subtract, recovered, start))
-    return jnp.stack(list(map(array, gaps, sizes_of(start), sizes_of(end)))).all()
+    return jnp.stack(list(map(array, jax.tree.leaves(gap), sizes_of(start), sizes_of(end)))).all()
+
+
+def is_harmless(gap: PyTree, cotangent: PyTree, weight: jax.Array) -> jax.Array:
+    """Whether a `gap` in a start with this `cotangent` changes the loss little, for its `weight`.
+
+    A seed that grows is decisive however small it is, and the way back shrinks its error too.
+    """
+    products = jax.tree.map(lambda x, c: (x * c).real.sum().astype(weight.dtype), gap, cotangent)
+    return abs(added(jax.tree.leaves(frozen(products)))) <= _tolerance(weight.dtype) * weight
+
+
+def weight_of(values: PyTree, cotangent: PyTree) -> jax.Array:
+    """How much a loss with this `cotangent` may change if each finite value doubles."""
+    pairs = zip(
+        filter(is_inexact, jax.tree.leaves(values)), jax.tree.leaves(cotangent), strict=True
+    )
+    terms = frozen([jnp.where(jnp.isfinite(x), abs(x * c), 0).sum() for x, c in pairs])
+    return added(x.astype(real_dtype(terms)) for x in terms)
+
+
+def _tolerance(dtype: np.dtype) -> float:
+    return 10 * float(jnp.finfo(dtype).eps) ** 0.5
 
 
 def _warn_if_lost(cotangent: PyTree, _: PyTree) -> list[PyTree]:

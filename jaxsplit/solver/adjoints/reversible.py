@@ -19,13 +19,13 @@ from ..._jax.control import repeat, when
 from ..._jax.derivatives import hoisted
 from ..._jax.sequences import by_repeats
 from ..._jax.transforms import vary_like
-from ..._jax.trees import is_inexact, scale, select
+from ..._jax.trees import is_inexact, real_dtype, scale, select
 from ..._jax.types import PyTree
 from ..._status import Flowed
 from ..loop.loops import Driver, Loop, idle
 from ..loop.state import ZERO, Carry, ControllerCalls, Saved, State, StepCall
 from ..loop.table import SaveTable
-from .recovery import is_recovered
+from .recovery import is_harmless, is_small, weight_of
 from .rule import LoopRun, hoisted_calls
 
 _WRITTEN_OUT = 4  # More links in a step get a scan, since each is compiled three times over.
@@ -114,9 +114,9 @@ class _Reversal:
 
     def cotangents(self) -> _Inputs:
         """The cotangents of the inputs. They are NaN if the start is not recovered."""
-        last, first = self.result.state, self.inputs.carry.state
+        last = self.result.state
         start = self._walk_back(last._replace(memory=self._first_cotangents()))
-        is_sound = (last.status == 0) & is_recovered(start.y, first.y, last.y, last.steps)
+        is_sound = (last.status == 0) & self._is_recovered(start)
         # A lane that has failed adds nothing, unless the loss reads one of its earlier saves.
         factor = jnp.where(~is_sound & self._is_read(), np.float32(np.nan), np.float32(1))
         found = jax.tree.map(
@@ -128,6 +128,12 @@ class _Reversal:
             way_back=none.way_back._replace(links=found.links),
             carry=none.carry._replace(state=none.carry.state._replace(y=found.y)),
         )
+
+    def _is_recovered(self, start: State) -> jax.Array:
+        y0, last, cotangent = self.inputs.carry.state.y, self.result.state, start.memory.y
+        gap = jax.tree.map(jnp.subtract, start.y, y0)
+        weight = weight_of((y0, self.result), (cotangent, self.cotangent)).astype(real_dtype(y0))
+        return is_small(gap, y0, last.y, last.steps) & is_harmless(gap, cotangent, weight)
 
     def _first_cotangents(self) -> _Cotangents:
         calls = self.inputs.way_back.links, self.inputs.for_tangent.save

@@ -153,6 +153,10 @@ class Scheme(eqx.Module):
         """A step, or an open one of `joined` steps, as links that can each be undone."""
         raise NotImplementedError
 
+    def undoing(self) -> "Scheme":
+        """The scheme whose link k undoes link k of this one's `chain`, in the same step."""
+        raise NotImplementedError
+
     def with_frozen_coefficients(self) -> Self:
         """This scheme, with no derivative by any traced coefficients of the method."""
         return self
@@ -219,11 +223,6 @@ class Chain(abc.ABC):
         owed: jax.Array,
     ) -> PyTree:
         """`y` after link k of the step from `t`. `owed` is as in `JoinedSteps.open_step`."""
-
-    @property
-    @abc.abstractmethod
-    def undoing(self) -> Scheme:
-        """The scheme whose link k undoes this one's, in the same step."""
 
 
 class Integrator(abc.ABC):

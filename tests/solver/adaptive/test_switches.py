@@ -130,3 +130,19 @@ def test_the_search_calls_no_callback():
         return counts[1] - counts[0]
 
     assert calls_of_a_trial(pulse) == calls_of_a_trial(smooth) > 0
+
+
+@ONCE
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda t, y, args: -0.1 * jnp.maximum(abs(y), 0.5) * y,
+        lambda t, y, args: -0.1 * jnp.where(abs(y) > 0.5, abs(y), 0) * y,
+        lambda t, y, args: -0.1 * abs(y) * y + 1e-12 * abs(y.real),
+    ],
+    ids=["kink", "switch", "a root in each half period"],
+)
+def test_steps_still_span_many_periods_of_an_exact_flow(term):
+    sol = js.solve([js.Diagonal(300j), term], (0, 5), 1 + 0j, rtol=1e-5, max_steps=100)
+    assert abs(sol.y) == pytest.approx(1 / 1.5, rel=1e-5)

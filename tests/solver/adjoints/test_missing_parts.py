@@ -93,7 +93,8 @@ def first_entry(symbol, args=None):
 
 @pytest.mark.sampled
 def test_a_real_symbol_that_is_even_at_one_value_only():
-    assert jax.grad(lambda a: first_entry(a * K - K**2).imag)(0.0) == pytest.approx(-1 / np.e)
+    with pytest.warns(UserWarning, match="leaves out its imaginary part"):
+        assert jax.grad(lambda a: first_entry(a * K - K**2))(0.0) == pytest.approx(0)
 
 
 @pytest.mark.parametrize(

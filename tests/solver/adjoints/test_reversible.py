@@ -260,3 +260,20 @@ def test_other_wrong_calls():
         problem.solve(steps=1, checkpoint="reverse")
     with pytest.raises(ValueError, match="a stepper"):
         problem.stepper(dt=0.1, checkpoint="reversible").init()
+
+
+@ONCE
+@pytest.mark.exhaustive
+def test_a_seed_that_grows_and_saturates_gives_the_gradient_or_nan():
+    logistic = js.Exact(lambda t, h, y, rate: y / (y + (1 - y) * jnp.exp(-rate * h)))
+
+    def halfway(rate, seed):
+        end, y0 = -2.2 * jnp.log(seed), jnp.array([seed, 1])
+        keywords = {"steps": 20, "save_at": [end / 2], "checkpoint": "reversible"}
+        return js.solve([logistic], (0, end), y0, args=rate, **keywords).ys[0, 0]
+
+    seeds = np.geomspace(1e-14, 1e-2, 50)
+    found, time = jax.vmap(jax.grad(halfway), (None, 0))(1.0, seeds), -1.1 * np.log(seeds)
+    value, is_given = seeds / (seeds + (1 - seeds) * np.exp(-time)), np.isfinite(found)
+    assert is_given[seeds > 1e-5].all()
+    np.testing.assert_allclose(found[is_given], (time * value * (1 - value))[is_given], 1e-6)

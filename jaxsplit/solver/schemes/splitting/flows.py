@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...._jax.control import checkpointed, scan_flows
+from ...._jax.control import anew, checkpointed, scan_flows
 from ...._jax.sequences import by_repeats, cycles_for, written_out
 from ...._jax.transforms import vary_like
-from ...._jax.trees import LARGE, entries, is_huge, select, take
+from ...._jax.trees import LARGE, entries, is_complex, is_huge, select, take
 from ...._jax.types import Numeric, PyTree
 from ...._jax.unstable.tracing import is_traced
 from ...._status import Flowed, Status, StatusCode, worst
@@ -39,6 +39,17 @@ class FlowRow(NamedTuple):
 class FlowTable(NamedTuple):
     flows: FlowRow  # The method's own, and then its last joined with the next step's first.
     distinct_sizes: list[Numeric]  # For each operator.
+
+
+class Start(NamedTuple):
+    """What all flows of a step share."""
+
+    t: jax.Array
+    h: jax.Array
+    y: PyTree
+    args: PyTree
+    prepared: PyTree
+    memory: PyTree
 
 
 Advance = Callable[[FlowRow, PyTree], Flowed]  # Takes one flow of one operator.
@@ -71,6 +82,16 @@ def flow_table(method: Method, dtype: np.dtype, joins: bool, sharing: Container[
         distinct.append(of_operator[first].astype(dtype))
     numbers = np.arange(len(owners), dtype=np.int32)
     return FlowTable(FlowRow(offsets.astype(dtype), sizes.astype(dtype), slots, numbers), distinct)
+
+
+def conjugate_if(condition: Numeric, prepared: PyTree, t: jax.Array) -> PyTree:
+    """What an operator in `sharing` has prepared, for the flow of a step from `t`."""
+    sign = anew(jnp.where(condition, -1, 1).astype(t.real.dtype), t.real)
+
+    def leaf(x: jax.Array) -> jax.Array:
+        return jax.lax.complex(x.real, sign.astype(x.real.dtype) * x.imag) if is_complex(x) else x
+
+    return jax.tree.map(leaf, prepared)
 
 
 def run_flows(

@@ -3,13 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...._jax.control import anew
 from ...._jax.derivatives import frozen
 from ...._jax.stacking import Stacking
 from ...._jax.streams import renewed
@@ -34,7 +33,17 @@ from ..scheme import Chain, Estimate, JoinedSteps, LoneFlow, Scheme, Step
 from .complex_steps import ToPair, Widening
 from .defects import defects_of
 from .domains import DomainCheck, first_tally
-from .flows import Advances, FlowRow, FlowTable, flow_table, run_flows, run_terms
+from .flows import (
+    Advances,
+    FlowRow,
+    FlowTable,
+    Start,
+    conjugate_if,
+    flow_table,
+    run_flows,
+    run_terms,
+)
+from .parts import ChainOfFlows, JoinedFlows
 from .sums import weighted
 
 # The derivative of more evaluations in a row takes XLA far longer to compile than a loop over them.
@@ -55,17 +64,6 @@ def as_static(method: Method) -> StaticMethod | Method:
 
 def as_plain(method: StaticMethod | Method) -> Method:
     return method.method if isinstance(method, StaticMethod) else method
-
-
-class _Start(NamedTuple):
-    """What all flows of a step share."""
-
-    t: jax.Array
-    h: jax.Array
-    y: PyTree
-    args: PyTree
-    prepared: PyTree
-    memory: PyTree
 
 
 class Splitting(Scheme):
@@ -168,7 +166,7 @@ class Splitting(Scheme):
         repeats = len(sequence) > 1 and sequence[0] == sequence[-1] and not self.method._is_sum
         untouched = not (self.balance or self.widening.drops_something(y))
         joins = repeats and untouched and self.operators[sequence[0]].exact
-        return _JoinedFlows(self) if joins else None
+        return JoinedFlows(self) if joins else None
 
     def lone_flows(self, h: jax.Array, y: PyTree, args: PyTree) -> list[LoneFlow]:
         return self._alone(self.operators, h, y, args)
@@ -215,7 +213,10 @@ class Splitting(Scheme):
         )
 
     def chain(self, is_joined: bool) -> Chain:
-        return _ChainOfFlows(self, is_joined)
+        return ChainOfFlows(self, is_joined)
+
+    def undoing(self) -> Scheme:
+        return dataclasses.replace(self, operators=tuple(x.undoing() for x in self.operators))
 
     def with_frozen_coefficients(self) -> Self:
         return dataclasses.replace(self, static=frozen(self.static))
@@ -232,7 +233,7 @@ class Splitting(Scheme):
         places = enumerate(map(traits_of, self.operators))
         return {k for k, traits in places if has_conjugates and traits.shares_conjugates}
 
-    def run(self, sequence: Sequence[int], flows: FlowRow, start: _Start) -> Step:
+    def run(self, sequence: Sequence[int], flows: FlowRow, start: Start) -> Step:
         """Some flows of a step in turn. Flow k belongs to operator `sequence[k]`."""
         advances = self._advances(sequence, flows, start)
         carry = start.y, start.memory
@@ -243,7 +244,7 @@ class Splitting(Scheme):
         self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: PyTree
     ) -> tuple[Step, PyTree]:
         """A step, and the part of its result that the projection dropped."""
-        step = self._wide_step([self.method], _Start(t, h, y, args, prepared, memory))
+        step = self._wide_step([self.method], Start(t, h, y, args, prepared, memory))
         new, dropped = self.widening.projected(step.y[0], y)
         return step._replace(y=new), dropped
 
@@ -252,11 +253,11 @@ class Splitting(Scheme):
     ) -> tuple[Step, PyTree]:
         """A step of an extrapolation, and what it adds to the extrapolation of next lower order."""
         methods = [self.method, self.method._lower]
-        step = self._wide_step(methods, _Start(t, h, y, args, prepared, memory))
+        step = self._wide_step(methods, Start(t, h, y, args, prepared, memory))
         new, rougher = (self.widening.projected(x, y)[0] for x in step.y)
         return step._replace(y=new), jax.tree.map(jnp.subtract, new, rougher)
 
-    def _wide_step(self, methods: list[PyTree], start: _Start) -> Step:
+    def _wide_step(self, methods: list[PyTree], start: Start) -> Step:
         """The method's flows, with a list as `y`: their sum by the weights of each of `methods`."""
         flows, sequence = self.table(start.h, start.y).flows.at(slice(-1)), self.method.sequence
         start, of_domains = self._with_domains_checked(start)
@@ -272,7 +273,7 @@ class Splitting(Scheme):
         sums = [weighted(method.weights, results) for method in methods]
         return Step(sums, worst(status, of_domains), memory)
 
-    def _with_domains_checked(self, start: _Start) -> tuple[_Start, StatusCode]:
+    def _with_domains_checked(self, start: Start) -> tuple[Start, StatusCode]:
         if not self.with_domains:
             return start, None
         check = DomainCheck([self.operators[k] for k in self.with_domains], self.widening)
@@ -280,7 +281,7 @@ class Splitting(Scheme):
         tally, status = check.before_a_step(tally, start.t, start.h, start.y, start.args)
         return start._replace(memory=start.memory and (*start.memory[:-1], tally)), status
 
-    def _advances(self, used: Sequence[int], flows: FlowRow, start: _Start) -> Advances:
+    def _advances(self, used: Sequence[int], flows: FlowRow, start: Start) -> Advances:
         """For each `used` operator: the function that takes one of its flows, on (y, memory)."""
         t, h, args = start.t.astype(flows.size.dtype), start.h.astype(flows.size.dtype), start.args
         sources = self.balance.sources(self.operators, t, start.y, args) if self.balance else {}
@@ -289,88 +290,10 @@ class Splitting(Scheme):
             (y, memory), clock, size = carry, t + flow.offset * h, flow.size * h
             prepared = renewed(take(start.prepared[k], flow.slot), flow.number)
             if k in self._sharing(start.h):
-                prepared = _conjugate_if(flow.size.imag < 0, prepared, start.t)
+                prepared = conjugate_if(flow.size.imag < 0, prepared, start.t)
             inputs = clock, size, y, args, prepared, sources.get(k), memory and memory[k]
             y, status, learnt = self.operators[k].resume(*inputs)
             return (y, memory and (*memory[:k], learnt, *memory[k + 1 :])), status
 
         # Under `jit`, each operator is traced once however many flows it has.
         return {k: jax.jit(functools.partial(advance, k), inline=True) for k in set(used)}
-
-
-def _conjugate_if(condition: Numeric, prepared: PyTree, t: jax.Array) -> PyTree:
-    sign = anew(jnp.where(condition, -1, 1).astype(t.real.dtype), t.real)
-
-    def leaf(x: jax.Array) -> jax.Array:
-        return jax.lax.complex(x.real, sign.astype(x.real.dtype) * x.imag) if is_complex(x) else x
-
-    return jax.tree.map(leaf, prepared)
-
-
-class _JoinedFlows(JoinedSteps):
-    """A step's last flow and the next step's first are taken as one."""
-
-    def __init__(self, splitting: Splitting) -> None:
-        self.splitting, self.sequence = splitting, splitting.method.sequence
-
-    @property
-    def spared(self) -> np.ndarray:
-        operators, first = self.splitting.operators, self.sequence[0]
-        return np.where(
-            np.arange(len(operators)) == first, operators[first].evaluations_per_flow, 0
-        )
-
-    def open_step(
-        self,
-        t: jax.Array,
-        h: jax.Array,
-        y: PyTree,
-        args: PyTree,
-        prepared: PyTree,
-        memory: PyTree,
-        owed: jax.Array,
-    ) -> Step:
-        flows, start = self.splitting.table(h, y).flows, _Start(t, h, y, args, prepared, memory)
-        first = jax.tree.map(lambda x: jnp.where(owed, x[-1:], x[:1]), flows)
-        y, status, memory = self.splitting.run(self.sequence[:1], first, start)
-        middle, start = flows.at(slice(1, -2)), start._replace(y=y, memory=memory)
-        step = self.splitting.run(self.sequence[1:-1], middle, start)
-        return step._replace(status=worst(status, step.status))
-
-    def close_step(
-        self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree, memory: PyTree
-    ) -> Flowed:
-        last = self.splitting.table(h, y).flows.at(slice(-2, -1))
-        start = _Start(t, h, y, args, prepared, memory)
-        return self.splitting.run(self.sequence[-1:], last, start)[:2]
-
-
-class _ChainOfFlows(Chain):
-    """Each flow is a link, and each operator a kind."""
-
-    def __init__(self, splitting: Splitting, is_joined: bool) -> None:
-        self.splitting, self.is_joined = splitting, is_joined
-        self.kinds = tuple(splitting.method.sequence[: -1 if is_joined else None])
-
-    def link(
-        self,
-        kind: int,
-        k: jax.Array,
-        t: jax.Array,
-        h: jax.Array,
-        y: PyTree,
-        args: PyTree,
-        prepared: PyTree,
-        owed: jax.Array,
-    ) -> PyTree:
-        flows = self.splitting.table(h, y).flows
-        row = jnp.where((k == 0) & owed & self.is_joined, len(flows.slot) - 1, k)
-        start = _Start(t, h, y, args, prepared, None)
-        return self.splitting.run(
-            [kind], jax.tree.map(lambda x: x[None], take(flows, row)), start
-        ).y
-
-    @property
-    def undoing(self) -> Scheme:
-        operators = tuple(x.undoing() for x in self.splitting.operators)
-        return dataclasses.replace(self.splitting, operators=operators)
