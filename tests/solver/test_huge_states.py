@@ -41,6 +41,14 @@ def test_conjugate_steps_share_their_exponentials(method, speed):
 
 
 @ONCE
+@pytest.mark.parametrize("symbol", [-2, -0.5, 0.5j - 1])
+def test_a_symbol_that_is_a_python_number(symbol):
+    terms = [js.Fourier(symbol, axes=-1)]
+    for y in on_copies(lambda y: js.solve(terms, (0, 1), y, steps=1).y):
+        assert gap(y, np.exp(symbol) * LINE) < 1e-14
+
+
+@ONCE
 @pytest.mark.exhaustive
 def test_adaptive_steps_and_their_gradient():
     terms = [js.Fourier(lambda a: -0.1 * a * K**2), memory.growth]

@@ -35,7 +35,7 @@ def array_keeps_real(symbol: Numeric, axes: Axes) -> bool | None:
     """
     if (values := concrete_array(symbol)) is None:
         return None
-    if is_complex(symbol) and has_an_odd_change(symbol, axes):
+    if np.iscomplexobj(values) and has_an_odd_change(symbol, axes):
         return False
 
     def answer() -> bool:
@@ -90,6 +90,8 @@ def _is_hermitian_where_it_lies(values: jax.Array, axes: Axes) -> jax.Array:
 
 def array_is_even(symbol: Numeric, axes: Axes) -> bool:
     """Whether an array is known to be real, and the same at k and -k, also at the highest modes."""
+    if not np.ndim(symbol):  # It may be a Python number, which has no dtype.
+        return not np.iscomplexobj(symbol)
     if is_traced(symbol) or is_complex(symbol) or not _can_be_tried(symbol):
         return False
     if isinstance(symbol, jax.Array) and len(symbol.sharding.device_set) > 1:
