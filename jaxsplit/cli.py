@@ -16,6 +16,7 @@ import numpy as np
 from . import problems
 from ._checks import known_name, whole_number
 from ._display import text_table
+from ._interrupts import interruptible
 from ._jax.trees import in_precision, real_dtype
 from .methods.catalogue import get_method, list_methods
 from .solver import Problem, as_state
@@ -116,6 +117,7 @@ def _add_study_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("--saves", type=int, metavar="N", help="compare at N evenly spaced times")
 
 
+@interruptible
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command with `arguments`, by default `sys.argv`, and return its exit status."""
     options = _parser().parse_args(arguments)

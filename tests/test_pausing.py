@@ -144,3 +144,38 @@ def test_ctrl_c_stops_the_work_and_leaves_the_process_usable():
             assert process.wait(60) == 0
         finally:
             process.kill()
+
+
+DROPPED = """
+import gc, signal, sys, jax.numpy as jnp, jaxsplit as js
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.alarm(60)  # The test then fails, and does not hang.
+def press(phase, details):
+    global is_armed
+    if is_armed:
+        is_armed = False
+        signal.raise_signal(signal.SIGINT)
+def term(t, y, args):
+    global is_due, is_armed
+    is_due, is_armed = False, is_due
+    gc.collect(0)
+    return args["a"] * jnp.sin(y + t)
+is_armed, hook = False, sys.unraisablehook
+gc.callbacks.append(press)
+problem = js.Problem([term], (0, 1), jnp.ones(500), {"a": 1.0})
+for call in (
+    lambda: problem.solve(steps=10**9),
+    lambda: js.sweep(problem, steps=[10**9] * 4),
+    lambda: js.fit(problem, [1.0], jnp.ones((1, 500)), {"a": 2.0}, steps=10**8),
+):
+    is_due = True
+    try:
+        call()
+    except KeyboardInterrupt:
+        print("stopped", sys.unraisablehook is hook)
+"""
+
+
+def test_ctrl_c_during_a_garbage_collection_is_not_lost():
+    child = subprocess.run([sys.executable, "-c", DROPPED], capture_output=True, text=True)
+    assert child.stdout == "stopped True\n" * 3, child.stderr

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._interrupts import interruptible
 from .._jax.devices import require_room
 from .._jax.trees import all_complex, complexify, nbytes
 from .._jax.types import PyTree, StateFunction
@@ -28,6 +29,7 @@ from .solution import Solution, SolveError
 Program = Callable[[], Solution]
 
 
+@interruptible
 def solve(
     operators: Sequence[PyTree],
     t_span: Sequence[ArrayLike] | ArrayLike,

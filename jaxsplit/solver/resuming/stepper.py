@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..._checks import MOST_STEPS, whole_number
+from ..._interrupts import interruptible
 from ..._jax.types import Numeric, PyTree
 from ..._jax.unstable.tracing import is_traced, under_transformation
 from ..._status import STOPPED
@@ -102,6 +103,7 @@ class Stepper:
         """The state after one accepted step. `args` replaces the problem's for this step."""
         return self._step(state, args, count=1)
 
+    @interruptible
     def advance(self, state: StepperState, t: ArrayLike, args: PyTree = None) -> StepperState:
         """The state at exactly the time `t`. `args` replaces the problem's until then.
 

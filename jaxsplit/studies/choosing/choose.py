@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..._display import bar
+from ..._interrupts import interruptible
 from ..._jax.trees import real_dtype
 from ..._jax.types import Numeric, PyTree
 from ..._jax.unstable.tracing import under_transformation
@@ -43,6 +44,7 @@ _NOT_OPTIONS = {"method", "steps", "dt", "rtol", "atol", "max_dt", "max_steps", 
 _NOT_OPTIONS |= {"y0", "args", "t_span"}
 
 
+@interruptible
 def choose(
     problem: Problem,
     error: float,

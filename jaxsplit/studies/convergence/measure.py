@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..._display import bar
+from ..._interrupts import interruptible
 from ..._jax.deadlock import shapes_of
 from ..._jax.trees import real_dtype
 from ..._jax.types import Numeric, PyTree
@@ -46,6 +47,7 @@ from .study import Run, Study
 _TIMING_BUDGET = 0.2  # Seconds. A short solve is repeated within it, and its best time is kept.
 
 
+@interruptible
 def convergence(
     problem: Problem,
     methods: Sequence[str | Method] | str | Method = ("strang",),

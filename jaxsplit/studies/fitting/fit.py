@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._checks import whole_number
+from ..._interrupts import interruptible
 from ..._jax.trees import complexify, from_real_parts, is_complex, real_dtype, real_parts, scale
 from ..._jax.types import PyTree
 from ...solver import Problem, make_plan
@@ -42,6 +43,7 @@ class Fit:
     message: str
 
 
+@interruptible
 def fit(
     problem: Problem,
     times: ArrayLike,

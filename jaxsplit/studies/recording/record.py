@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._display import bar
+from ..._interrupts import interruptible
 from ..._jax.trees import nbytes
 from ..._jax.unstable.tracing import under_transformation
 from ...solver import Problem, Solution, WindowedSolve, checked
@@ -21,6 +22,7 @@ _COMPUTING_A_WRITE = 5  # Then computing takes so many times as long as writing.
 _RETURNED_BYTES = 2**26
 
 
+@interruptible
 def record(
     problem: Problem,
     path: str | os.PathLike[str],

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._checks import known_name, whole_number
+from ..._interrupts import interruptible
 from ..._jax.devices import as_tuning
 from ..._jax.sharding import spread_of
 from ..._jax.trees import nbytes
@@ -38,6 +39,7 @@ _WORKING_BYTES = 4 * 10**9
 _DEFAULT_SCHEDULE = {"cpu": "sequential", "gpu": "parallel"}
 
 
+@interruptible
 def sweep(
     problem: Problem,
     *,
