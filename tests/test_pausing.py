@@ -176,6 +176,7 @@ for call in (
 """
 
 
+@pytest.mark.exhaustive
 def test_ctrl_c_during_a_garbage_collection_is_not_lost():
     child = subprocess.run([sys.executable, "-c", DROPPED], capture_output=True, text=True)
     assert child.stdout == "stopped True\n" * 3, child.stderr

@@ -184,6 +184,7 @@ def test_any_layout_is_kept_by_a_direct_call_and_its_saves(shape, mesh, spec, ki
 @pytest.mark.parametrize("mesh", MESHES)
 @pytest.mark.parametrize("method", ["strang", "clt2"])
 @pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.exhaustive
 def test_each_device_needs_about_a_quarter_of_the_memory(dtype, method, mesh):
     y0 = state((48, 48, 48), dtype)
     terms = [js.Fourier(lambda a: -a * k_squared(y0.shape)), reaction]

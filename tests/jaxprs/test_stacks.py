@@ -64,6 +64,7 @@ def test_a_step_is_that_of_classical_rk4(f, cells):
     assert gap(found, jax.jit(classical, static_argnums=0)(f, y0, 0.3)) < 1e-14
 
 
+@pytest.mark.exhaustive
 def test_a_large_state_with_a_transform_has_the_right_value_and_gradient():
     problem = js.problems.gray_scott(96)
 

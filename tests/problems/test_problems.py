@@ -86,6 +86,7 @@ def test_cahn_hilliard():
     assert gap(u.ravel(), truth(field, (0, 0.5), problem.y0.ravel())) < 1e-9 < u.max() - 0.8
 
 
+@pytest.mark.exhaustive
 def test_kdv_solitons_pass_through_each_other():
     x = np.arange(512) / 8 - 32
     u = js.problems.kdv().solve(method="exponential-adams-6", steps=4000).y
@@ -136,6 +137,7 @@ def test_kepler_returns_within_a_steady_multiple_of_the_tolerance(method):
     assert max(ratios) < 100
 
 
+@pytest.mark.exhaustive
 def test_monodomain():
     problem, centres = js.problems.monodomain(32), (np.arange(32) + 0.5) / 32 - 0.5
     ring = np.pad(abs(np.hypot(centres[:, None], centres) - 0.35) < 0.15, 1)

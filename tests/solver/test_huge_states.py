@@ -80,6 +80,7 @@ AFFINE = {
 @ONCE
 @pytest.mark.sampled
 @pytest.mark.parametrize("name", AFFINE)
+@pytest.mark.exhaustive
 def test_an_affine_flow_finds_its_spectrum_by_three_terms(name):
     y0 = np.stack([LINE, LINE**2]) if name == "a wave" else LINE
     assert (

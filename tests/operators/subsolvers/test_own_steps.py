@@ -106,6 +106,7 @@ def test_inside_adaptive_steps_and_saving_changes_nothing(method):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.exhaustive
 def test_derivatives_of_a_state_at_rest_are_accurate(derivative, tuning):
     cells = js.Pointwise(adaptive(lambda t, y, args: -3 * y + args * jnp.cos(40 * t), 1e-8))
 

@@ -47,6 +47,7 @@ def test_a_fast_balance_is_right_with_enough_steps():
 
 
 @pytest.mark.sampled
+@pytest.mark.exhaustive
 def test_a_faster_rate_does_not_hide_a_balance():
     operators = [js.Linear(lambda k: -jnp.diag(k)), lambda t, y, k: k * np.array([1, 0])]
     for faster in 1e6, 1e8, 1e12:
@@ -365,6 +366,7 @@ def test_a_trace_species_in_a_fast_balance_does_not_set_the_steps():
 
 
 @once
+@pytest.mark.exhaustive
 def test_a_save_just_after_a_long_step_meets_the_tolerance_in_a_fast_balance():
     # Long steps leave y[0] - 1 at about 0, from where it takes a time of 1 / k to reach 3 rtol.
     k, rtol = 1e5, 1e-4

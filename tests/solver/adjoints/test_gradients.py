@@ -213,6 +213,7 @@ def test_nor_is_that_of_a_solve_that_fails_at_once():
 @pytest.mark.quick_compile
 @pytest.mark.standard_promotion
 @pytest.mark.parametrize("method", ["extrapolated-6", "blanes-moan-4-s6"])
+@pytest.mark.exhaustive
 def test_the_derivative_of_a_long_pointwise_step_loops_over_its_flows(method):
     terms = [lambda t, y, a: a * jnp.sin(y + t), lambda t, y, a: jnp.sqrt(2 * y + 1)]
 

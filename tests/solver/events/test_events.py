@@ -195,6 +195,7 @@ def test_a_study_takes_a_reference_with_the_events():
 @pytest.mark.parametrize(
     "control", [{"dt": 0.1}, {"rtol": 1e-8, "max_steps": 60}], ids=["dt", "rtol"]
 )
+@pytest.mark.exhaustive
 def test_gradients_follow_the_time_of_a_bounce(control):
     def solved(g):
         sol = BALL.solve(args={**BALL.args, "g": g}, events=[BOUNCE], save_at=[1.05], **control)

@@ -156,6 +156,7 @@ def test_steps_under_scan_vmap_and_grad(name):
 @pytest.mark.parametrize(
     "control", [{"dt": 0.05}, {"rtol": 1e-8, "max_steps": 200}], ids=["dt", "rtol"]
 )
+@pytest.mark.exhaustive
 def test_a_stepper_that_is_made_inside_grad(control):
     def stepped(d, t):
         stepper = ENDLESS.stepper(

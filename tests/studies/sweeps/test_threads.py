@@ -92,6 +92,7 @@ js.sweep(js.Problem([lambda t, y, a: jnp.sin(y)], (0, 1), jnp.ones(5000)), steps
 """
 
 
+@pytest.mark.exhaustive
 def test_ctrl_c_ends_the_process():
     with subprocess.Popen(
         [sys.executable, "-c", ENDLESS],
