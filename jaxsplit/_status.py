@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     OUTSIDE_DOMAIN = 9
     FLOW_NOT_EXACT = 10
     IMPULSE_IN_FLOW = 11
+    SINGULAR_MASS = 12
 
 
 # A `Status` in the compiled program. None is for a flow that cannot fail, and costs nothing.

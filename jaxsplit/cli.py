@@ -36,6 +36,8 @@ _COARSEST = {"adr": 50, "adr_exact": 25, "complex_ode": 6400, "kepler": 100, "gi
 _COARSEST |= {
     "landau": 100,
     "laser": 200,
+    "dirac": 300,
+    "disc": 40,
     "monodomain": 40,
     "kuramoto_sivashinsky": 100,
     "vorticity": 50,

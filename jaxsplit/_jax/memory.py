@@ -5,9 +5,11 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .types import Numeric
+from .types import Numeric, PyTree
+from .unstable.tracing import eagerly, without_a_mesh
 
 Answer = TypeVar("Answer")
 _answers: dict[Hashable, Any] = {}
@@ -25,6 +27,12 @@ def remembered(
         for array in arrays:
             weakref.finalize(array, _answers.pop, key, None)
     return _answers[key]
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """`tree` as JAX's arrays, which can be kept for later calls, whose mesh may be another."""
+    with eagerly(), without_a_mesh():
+        return jax.tree.map(jnp.asarray, tree)
 
 
 def _is_fixed(x: object) -> bool:

@@ -1,7 +1,7 @@
 """Helpers for pytrees of arrays, all explicit about dtypes."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -130,6 +130,11 @@ def from_real_parts(parts: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda x, p: jax.lax.complex(*p) if is_complex(x) else p, like, parts)
 
 
+def by_parts(function: Callable[..., jax.Array], *xs: jax.Array) -> jax.Array:
+    """A real, linear `function` of complex arrays, from their real and imaginary parts."""
+    return jax.lax.complex(*jax.vmap(function)(*(jnp.stack([x.real, x.imag]) for x in xs)))
+
+
 def scale(factor: Numeric, x: jax.Array) -> jax.Array:
     """`factor * x` in the dtype of `x`. A real factor costs no complex product."""
     if is_complex(x) and not is_complex(factor):
@@ -161,7 +166,7 @@ def combination(factors: Sequence[jax.Array] | Numeric, trees: Sequence[PyTree])
     return total
 
 
-def weighted_sum(factors: Sequence[jax.Array], xs: Sequence[jax.Array]) -> jax.Array:
+def weighted_sum(factors: Sequence[Numeric], xs: Sequence[jax.Array]) -> jax.Array:
     """`combination` of arrays, with factors that line up with their last axes."""
     return combination([jax.lax.broadcast_to_rank(x, xs[0].ndim) for x in factors], xs)
 

@@ -3,10 +3,11 @@
 from ._adr import adr, adr_exact
 from ._air import pollu
 from ._bounded import dirichlet, monodomain
+from ._disc import disc
 from ._heart import niederer
 from ._odes import complex_ode, kepler
 from ._plasma import landau
-from ._quantum import heisenberg, laser
+from ._quantum import dirac, heisenberg, laser
 from ._reaction_diffusion import brusselator, fisher_kpp, gray_scott
 from ._spectral import cahn_hilliard, kdv, kuramoto_sivashinsky, vorticity
 from ._thermal import langevin
@@ -18,7 +19,9 @@ __all__ = [
     "brusselator",
     "cahn_hilliard",
     "complex_ode",
+    "dirac",
     "dirichlet",
+    "disc",
     "fisher_kpp",
     "ginzburg_landau",
     "gray_scott",

@@ -1,4 +1,4 @@
-"""Linear Schrödinger equations."""
+"""Linear equations of quantum mechanics."""
 
 from functools import partial
 
@@ -34,6 +34,31 @@ def trap(x: jax.Array, t: jax.Array, args: Args) -> jax.Array:
     """-i times the potential x^2 / 2 + x E(t)."""
     field = args["amplitude"] * jnp.sin(jnp.pi * t / 20) ** 2 * jnp.cos(args["frequency"] * t)
     return -1j * x * (x / 2 + field.astype(x.dtype))
+
+
+def dirac(n: int = 256) -> Problem:
+    """Klein tunnelling in Dirac's equation: i psi_t = -i sx psi_x + mass sz psi + V(x) psi.
+
+    sx and sz are Pauli's matrices, and V = height exp(-(x / 4)^4) is a barrier on [-20, 20). The
+    state stacks the two components of psi. It starts as a packet at x = -10 that moves to the
+    right, and the problem ends at t = 15.
+    """
+    x = nodes(n, 40.0) - 20
+    free = Fourier(partial(free_particle, wavenumbers(n, 40.0)), coupled=True)
+    operators = free, Diagonal(partial(barrier, jnp.exp(-((x / 4) ** 4))))
+    packet = jnp.exp(jax.lax.complex(-((x + 10) ** 2) / 4, 2 * x)) / (2 * np.pi) ** 0.25
+    psi0 = jnp.stack([0.8 * packet, 0.6 * packet])
+    return Problem(operators, (0.0, 15.0), psi0, {"mass": 0.5, "height": 4.0})
+
+
+def free_particle(k: jax.Array, args: Args) -> jax.Array:
+    """-i times the matrix k sx + mass sz of each mode."""
+    mass = jnp.full_like(k, args["mass"])
+    return jax.lax.complex(jnp.zeros((2, 2, len(k)), k.dtype), -jnp.array([[mass, k], [k, -mass]]))
+
+
+def barrier(profile: jax.Array, args: Args) -> jax.Array:
+    return jax.lax.complex(jnp.zeros_like(profile), -args["height"] * profile)
 
 
 def heisenberg(n: int = 10) -> Problem:

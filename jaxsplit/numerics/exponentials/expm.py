@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.transforms import any_lane
-from ..._jax.trees import scale, select
+from ..._jax.trees import added, scale, select
 from ..._jax.types import Numeric
 
 _RADIUS = 0.3  # The series below is exact to double precision within this norm.
@@ -41,9 +41,11 @@ _Update = Callable[[_Squaring], _Squaring]
 def expm(matrix: jax.Array, tune_for: str, count: int) -> list[jax.Array]:
     """The list of phi(k, matrix) for k from 0 to `count`, which starts with the exponential.
 
+    Any axes after the first two hold a grid of small matrices, which each get their own result.
     The exponential is NaN if the norm is so large that 64 squarings do not suffice.
     """
-    diagonal = jnp.eye(len(matrix), dtype=bool)  # jnp.diagonal would trace a branch.
+    # jnp.diagonal would trace a branch.
+    diagonal = jnp.expand_dims(jnp.eye(len(matrix), dtype=bool), range(2, matrix.ndim))
     squarings = jnp.maximum(0, jnp.ceil(jnp.log2(_norm(matrix) / _RADIUS)))
 
     def square(carry: _Squaring) -> _Squaring:
@@ -59,9 +61,9 @@ def expm(matrix: jax.Array, tune_for: str, count: int) -> list[jax.Array]:
         """`update`, repeated up to `_GROUP` times while squarings are left."""
 
         def step(_: jax.Array, carry: _Squaring) -> _Squaring:
-            if tune_for == "gpu" and len(matrix) <= _SMALL:
+            if tune_for == "gpu" and matrix.size <= _SMALL**2:
                 return update(carry)
-            return jax.lax.cond(any_lane(carry.left > 0), update, lambda same: same, carry)
+            return jax.lax.cond(any_lane((carry.left > 0).any()), update, lambda same: same, carry)
 
         return lambda carry: jax.lax.fori_loop(0, _GROUP, jax.checkpoint(step), carry)
 
@@ -115,10 +117,12 @@ def _series(a: jax.Array, identity: jax.Array) -> jax.Array:
 
 
 def _product(a: jax.Array, b: jax.Array) -> jax.Array:
+    if a.ndim > 2:  # XLA takes a grid of tiny products far faster as sums of whole arrays.
+        return added(a[:, k, None] * b[None, k] for k in range(len(a)))
     return jnp.matmul(a, b, precision="highest")
 
 
 def _norm(a: jax.Array) -> jax.Array:
     """An upper bound on the 1-norm, with no derivative."""
     a = jax.lax.stop_gradient(a)
-    return (jnp.abs(a.real) + jnp.abs(a.imag)).sum(axis=0).max()
+    return (jnp.abs(a.real) + jnp.abs(a.imag)).sum(axis=0).max(axis=0)[None, None]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from ..._jax.exchanges import made_whole, tiled_again
 from ..._jax.sharding import replicated
-from ..._jax.trees import complexify, is_complex
+from ..._jax.trees import by_parts, complexify, is_complex
 from ..._jax.types import PyTree
 
 Groups = tuple[tuple[int, ...], ...]
@@ -31,7 +31,7 @@ def dense_in_turn(groups: Groups, matrix: jax.Array, y: PyTree) -> PyTree:
     def apply(x: jax.Array) -> jax.Array:
         if is_complex(x) and not is_complex(matrix):
             # This takes two real products, where a complex product would take four.
-            return jax.lax.complex(*jax.vmap(apply)(jnp.stack([x.real, x.imag])))
+            return by_parts(apply, x)
         x = complexify(x) if is_complex(matrix) else x
         for axes in groups:
             x = tiled_again(axes, times(axes, made_whole(axes, x)))
@@ -43,6 +43,12 @@ def dense_in_turn(groups: Groups, matrix: jax.Array, y: PyTree) -> PyTree:
 def along(axes: tuple[int, ...], product: Callable[[jax.Array], jax.Array], y: PyTree) -> PyTree:
     """A `product` that acts on a last axis, applied along the group `axes` of `y`."""
     return restored(axes, jax.tree.map(product, flattened(axes, y)), y)
+
+
+def along_whole(axes: tuple[int, ...], function: Callable[..., jax.Array], *ys: PyTree) -> PyTree:
+    """`along` for a `function` of one array of each of the `ys`, that couples all its entries."""
+    flat = flattened(axes, made_whole(axes, ys))
+    return tiled_again(axes, restored(axes, jax.tree.map(function, *flat), ys[0]))
 
 
 def flattened(axes: tuple[int, ...], y: PyTree) -> PyTree:

@@ -50,7 +50,7 @@ def to_scipy(matrix: Entries | np.ndarray | jax.Array) -> "csr_array":
     dtype = complex if is_complex(matrix) else float
     if not isinstance(matrix, Entries):
         return scipy.sparse.csr_array(np.asarray(matrix, dtype))
-    rows, columns, inside = _coordinates(np.asarray(matrix.indices), matrix.shape[0], np)
+    rows, columns, inside = coordinates(np.asarray(matrix.indices), matrix.shape[0], np)
     values = np.asarray(matrix.values, dtype)[inside]
     return scipy.sparse.csr_array((values, (rows[inside], columns[inside])), matrix.shape)
 
@@ -86,7 +86,7 @@ def as_entries(matrix: object) -> Entries:
     return Entries(coo.data, coo.indices, coo.shape)
 
 
-def _coordinates(indices: Numeric, size: int, xp: ModuleType) -> tuple[Numeric, Numeric, Numeric]:
+def coordinates(indices: Numeric, size: int, xp: ModuleType) -> tuple[Numeric, Numeric, Numeric]:
     """The rows, the columns, and a mask that is false for padding. Negative indices wrap."""
     indices = indices.astype(np.int32)
     rows, columns = xp.where(indices < 0, indices + size, indices).T
@@ -166,7 +166,7 @@ class Packing(eqx.Module):
 
 def packing_for_traced(indices: jax.Array, size: int) -> Packing:
     """The packing for traced `indices`, whose pattern is unknown: all entries go to the rest."""
-    rows, columns, inside = _coordinates(jnp.asarray(indices), size, jnp)
+    rows, columns, inside = coordinates(jnp.asarray(indices), size, jnp)
     rest = jnp.stack([jnp.where(inside, rows, size), jnp.where(inside, columns, 0)])
     return Packing((), np.zeros((0, size), np.int32), rest)
 
@@ -177,7 +177,7 @@ def packing_for(indices: np.ndarray, size: int) -> tuple[Packing, np.ndarray]:
     A place is an index into the values of the three parts, flattened and joined. The place of
     padding lies just beyond their end.
     """
-    rows, columns, inside = _coordinates(indices, size, np)
+    rows, columns, inside = coordinates(indices, size, np)
     flat_indices = rows[inside].astype(np.int64) * size + columns[inside]
     keys, key_of_entry = np.unique(flat_indices, return_inverse=True)
     rows, columns = np.divmod(keys, size)

@@ -1,35 +1,40 @@
 """Products with a Fourier symbol, which has a factor for each mode.
 
-The transformed `axes` are negative and in order. `xp` is `numpy` or `jax.numpy`.
+The transformed `axes` are negative and in order, and there may be none.
+`xp` is `numpy` or `jax.numpy`.
 """
 
-from collections.abc import Sequence
 from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 
-from ..._jax.trees import is_complex, weighted_sum
-from ..._jax.types import Axes, Numeric
+from ..._jax.types import Axes, Numeric, Shape
 
 
-def multiply_modes(
-    factors: Sequence[jax.Array], xs: Sequence[jax.Array], axes: Axes, real: bool
-) -> jax.Array:
-    """The inverse FFT of the sum over k of `factors[k]` times the FFT of `xs[k]`.
+def to_modes(x: jax.Array, axes: Axes, real: bool) -> jax.Array:
+    """The FFT of `x`. A `real` one keeps half of the modes."""
+    return (jnp.fft.rfftn if real else jnp.fft.fftn)(x, axes=axes) if axes else x
 
-    `real` says that the factors keep a real field real. Real `xs` then get real transforms, and
-    each factor must be cut to its `half`.
-    """
-    if is_complex(xs[0]) or not real:
-        modes = weighted_sum(factors, [jnp.fft.fftn(x, axes=axes) for x in xs])
+
+def from_modes(modes: jax.Array, axes: Axes, real_shape: Shape | None) -> jax.Array:
+    """The inverse of `to_modes`. That of a real FFT needs the shape of its result."""
+    if not axes:
+        return modes
+    if real_shape is None:
         return jnp.fft.ifftn(modes, axes=axes)
-    modes = weighted_sum(factors, [jnp.fft.rfftn(x, axes=axes) for x in xs])
-    return jnp.fft.irfftn(modes, [xs[0].shape[axis] for axis in axes], axes)
+    return jnp.fft.irfftn(modes, [real_shape[axis] for axis in axes], axes)
+
+
+def with_axes(symbol: Numeric, axes: Axes) -> Numeric:
+    """`symbol`, with as many leading axes of length 1 as it needs to have all the `axes`."""
+    return symbol.reshape((1,) * (-min(axes, default=0) - symbol.ndim) + symbol.shape)
 
 
 def half(symbol: jax.Array, axes: Axes) -> jax.Array:
-    """The part of `symbol` for the modes that real transforms keep."""
+    """The part of `symbol` for the modes that real transforms keep. With no FFT, they are real."""
+    if not axes:
+        return symbol.real
     return jax.lax.slice_in_dim(symbol, 0, symbol.shape[axes[-1]] // 2 + 1, axis=axes[-1])
 
 

@@ -92,6 +92,10 @@ class _Blocks(Generator):
     blocks: tuple[Generator, ...]
     timed = False
 
+    @property
+    def order(self) -> int | None:
+        return min(filter(None, (block.order for block in self.blocks)), default=None)
+
     def family(self, y: PyTree) -> Hashable:
         return self.blocks[0].family(y[0])
 

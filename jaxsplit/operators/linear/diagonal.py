@@ -63,7 +63,6 @@ def zero_matrix() -> Generator:
 
 class _Rates(StoredPhis):
     coefficient: Coefficient
-    commutes = True
     is_diagonal = True
 
     @property

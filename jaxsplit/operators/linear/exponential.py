@@ -66,15 +66,15 @@ class Exponential(Bound):
         # Adaptive steps would keep several tables, and copy them for longer than real ones take.
         is_cheap = saves_memory and context.clock.adapts and not context.complex_steps
         settings = context.forced, order, bool(exact), symmetric, saves_memory, not is_cheap
-        bound = cls(generator, source, *settings)
         remedy = "a flow of your own, in js.Exact,"
-        context.warn_if_lower(bound.flow_order, "The rule for the time dependence", remedy)
-        return bound
+        context.warn_if_lower(order or None, "The rule for the time dependence", remedy)
+        return cls(generator, source, *settings)
 
     @property
     def _traits(self) -> Traits:
-        exact, order = self.joins and not self.order, self.order or None
-        traits = Traits(exact=exact, flow_order=order, is_symmetric=self.is_symmetric)
+        order = min(filter(None, (self.order, self.matrix.order)), default=None)
+        symmetric = self.is_symmetric and self.matrix.is_symmetric
+        traits = Traits(self.joins and not order, order, is_symmetric=symmetric)
         return traits._replace(shares_conjugates=self.shares_conjugates)
 
     @property

@@ -2,14 +2,13 @@
 
 import functools
 import operator
-from collections import Counter
 from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._checks import broadcasts, whole_number
+from ..._checks import whole_number
 from ..._jax.trees import (
     all_complex,
     complexify,
@@ -17,7 +16,7 @@ from ..._jax.trees import (
     is_huge,
     real_dtype,
 )
-from ..._jax.types import PyTree
+from ..._jax.types import PyTree, Shape
 from ...numerics.products.spectral import Axes
 from ...staging.traced import Traced
 from ..binding.binder import direct_context
@@ -36,8 +35,7 @@ from .realness import (
     has_an_odd_change,
     has_no_branches,
 )
-
-_LINE_UP = "A symbol lines up with the last axes, so write k[:, None] for the one before them."
+from .transforms import Request, Transforms, as_transform, warn_of_periodic_wavenumbers
 
 
 class Fourier(LinearKind):
@@ -47,6 +45,14 @@ class Fourier(LinearKind):
     one. It broadcasts against each array of the state. **By default every axis of the symbol is
     transformed.** `axes` names the state's axes to transform instead, and `ndim` is short for the
     last so many. Along the others the symbol may vary, as with a species or a velocity.
+
+    `transform` is "fft" for a periodic axis. Between walls, "dct" gives no flux and "dst" holds
+    the value 0, on a grid of cell centres. "dct1" and "dst1" do so on a grid of nodes. There the
+    symbol's wavenumbers rise in steps of pi / length, from 0 for cosines and from one step for
+    sines. A tuple names a transform for each axis.
+
+    If it is `coupled`, the symbol has shape (m, m, *grid), and multiplies the m fields of a state
+    of shape (m, *grid) as a matrix. Its first two axes are never transformed.
 
     A real state stays real if symbol(-k) = conj(symbol(k)), as for diffusion and advection.
 
@@ -58,7 +64,10 @@ class Fourier(LinearKind):
     symbol: CoefficientLike
     ndim: int | None
     _real_field: bool | None  # None until `args` or the state are known.
-    _named_axes: tuple[int, ...] | None = None  # Private, since a subclass may have its own `axes`.
+    # These are private, since a subclass may have its own `axes`, `transform` or `coupled`.
+    _named_axes: tuple[int, ...] | None = None
+    _transform: str | tuple[str, ...] = "fft"
+    _is_coupled: bool = False
 
     def __init__(
         self,
@@ -66,6 +75,8 @@ class Fourier(LinearKind):
         ndim: int | None = None,
         *,
         axes: int | Sequence[int] | None = None,
+        transform: str | Sequence[str] = "fft",
+        coupled: bool = False,
     ) -> None:
         if isinstance(symbol, dict):
             raise TypeError(
@@ -76,7 +87,9 @@ class Fourier(LinearKind):
         self.symbol = as_given("symbol", symbol)
         self.ndim = None if ndim is None else whole_number("ndim", ndim)
         self._named_axes = None if axes is None else tuple(map(operator.index, np.atleast_1d(axes)))
-        known = not callable(symbol) and axes is None and np.ndim(self.symbol) >= (ndim or 1)
+        self._transform, self._is_coupled = as_transform(transform), bool(coupled)
+        is_usual = axes is None and self._transform == "fft" and not coupled
+        known = is_usual and not callable(symbol) and np.ndim(self.symbol) >= (ndim or 1)
         last_axes = tuple(range(-(self.ndim or np.ndim(self.symbol)), 0)) if known else ()
         self._real_field = array_keeps_real(self.symbol, last_axes) if known else None
 
@@ -98,14 +111,16 @@ class Fourier(LinearKind):
 
     def result_like(self, context: Context) -> PyTree:
         symbol, like = bind_coefficient(context, "symbol", self.symbol)
-        axes = self._axes(context, like.shape)
+        axes = self._transforms(context, like.shape).periodic
         if all_complex(context.y) or self._keeps_real_in(context, symbol, axes) is not False:
             return context.y
         return complexify(context.y)
 
     def bind_to(self, context: Context) -> Operator:
         symbol, like = bind_coefficient(context, "symbol", self.symbol)
-        axes = self._axes(context, like.shape)
+        transforms = self._transforms(context, like.shape)
+        warn_of_periodic_wavenumbers(context, self.symbol, transforms.walls)
+        axes = transforms.periodic
         real = tuple(not is_complex(x) for x in jax.tree.leaves(context.y))
         is_sure = functools.partial(self._surely, array_keeps_real, context, axes)
         if any(real):
@@ -117,44 +132,23 @@ class Fourier(LinearKind):
         # To make sure takes time in each call, but the check of a huge symbol would take memory.
         may_be_even = any(real) and is_huge(context.y) and not is_complex(like)
         is_even = may_be_even and self._surely(array_is_even, context, axes)
-        generator = Multiplier(symbol, axes, real, is_in_doubt, is_even)
-        is_plain = not is_complex(like) and (is_even or not any(real))
+        generator = Multiplier(symbol, transforms, real, is_in_doubt, is_even)
+        is_plain = generator.is_diagonal and not is_complex(like) and (is_even or not any(real))
         return Exponential.of(context, generator, exact=self.exact, is_plain=is_plain)
 
-    def _axes(self, context: Context, shape: tuple[int, ...]) -> Axes:
-        """The axes to transform, counted from the end, for a symbol of this shape."""
-        named, leaves = self._named_axes, jax.tree.leaves(context.y)
-        for leaf in leaves:
-            if len(shape) < (0 if named else self.ndim or 1) or not broadcasts(shape, leaf.shape):
-                raise ValueError(
-                    f"{context.label} has a symbol of shape {shape}, but needs one that matches "
-                    f"the last axes of the state, whose shape is {leaf.shape}. "
-                    + _hint(shape, leaf.shape, self.ndim)
-                )
-        if named is None:
-            return tuple(range(-(self.ndim or len(shape)), 0))
-        choices = {tuple(sorted(a - x.ndim * (a >= 0) for a in named)) for x in leaves}
-        axes, rank = min(choices), min(x.ndim for x in leaves)
-        if len(choices) > 1 or not axes or len(set(axes) & set(range(-rank, 0))) < len(axes):
-            raise ValueError(
-                f"{context.label} has axes={named}, but needs distinct axes of the state, whose "
-                f"shapes are {[x.shape for x in leaves]}. If ranks differ, count from the end."
-            )
-        varies = {axis for axis in range(-len(shape), 0) if shape[axis] > 1}
-        if varies and varies.isdisjoint(axes) and any(leaves[0].shape[a] > 1 for a in axes):
-            raise ValueError(
-                f"{context.label} has a symbol of shape {shape}, which is constant along "
-                f"axes={named}. {_LINE_UP} For a plain rate, use js.Diagonal."
-            )
-        return axes
+    def _transforms(self, context: Context, shape: Shape) -> Transforms:
+        """The transforms for a symbol of this shape."""
+        request = Request(self.ndim, self._named_axes, self._transform, self._is_coupled)
+        return request.fitted(context, shape)
 
     def _for_values(self, t: jax.Array, y: PyTree, args: PyTree) -> Operator:
         """The operator for a direct call. Unlike binding, it reads `args` to keep y real or not."""
         symbol, context = Coefficient.of(self.symbol), direct_context(y, args, "Fourier")
-        axes = self._axes(context, jnp.asarray(symbol(t, args)).shape)
+        transforms = self._transforms(context, jnp.asarray(symbol(t, args)).shape)
+        axes = transforms.periodic
         keeps = not all_complex(y) and self._keeps_real(axes, real_dtype(y), args) is not False
         real = tuple(keeps and not is_complex(x) for x in jax.tree.leaves(y))
-        return Exponential.of(context, Multiplier(symbol, axes, real))
+        return Exponential.of(context, Multiplier(symbol, transforms, real))
 
     def _keeps_real(self, axes: Axes, dtype: np.dtype, args: PyTree) -> bool | None:
         """Whether the symbol keeps a real field real. None if only the running solve can tell."""
@@ -197,18 +191,3 @@ class Fourier(LinearKind):
         times = [context.time] * takes_time(self.symbol)
         trace = context.trace(self.symbol, *times, context.arguments)
         return has_no_branches(trace) and bool(self._passes(test, context, trace.function, axes))
-
-
-def _hint(symbol: tuple[int, ...], state: tuple[int, ...], ndim: int | None) -> str:
-    """The likely cause of a symbol that does not fit the state."""
-    if len(symbol) < (ndim or 1):
-        return f"It needs {ndim=} axes." if symbol else "For a plain rate, use js.Diagonal."
-    if len(symbol) > len(state):
-        return "The symbol has more axes than the state."
-    if Counter(n for n in symbol if n > 1) <= Counter(state[-len(symbol) :]):
-        return 'It is transposed. If it comes from meshgrid, pass indexing="ij".'
-    if any(broadcasts((*symbol, *[1] * k), state) for k in range(1, len(state))):
-        return _LINE_UP
-    if all(m in (1, n, n // 2 + 1) for m, n in zip(symbol[::-1], state[::-1], strict=False)):
-        return "Use fftfreq, not rfftfreq, for the wavenumbers."
-    return "It needs one wavenumber for each grid point."

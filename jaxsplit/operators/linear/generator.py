@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from ..._jax.trees import add_scaled, combination
 from ..._jax.types import Numeric, PyTree
 from ..._status import Flowed, Status, status_unless
-from ...numerics.linear_solves import solve_iteratively
+from ...numerics.linear_solves.krylov import solve_iteratively
 from ..parts import Path
 
 
@@ -62,19 +62,34 @@ class Basis(eqx.Module):
 
 
 class Generator(eqx.Module):
-    """The matrix A of a term M y' = A(t) y + s(t). No kind has a mass matrix M yet, so M = I.
+    """The matrix A of a term y' = A(t) y + s(t). Any mass matrix has been divided out.
 
     A kind defines the abstract members. The others have defaults that are right for any matrix,
     and a kind overrides those that it can do better.
     """
 
-    commutes = False  # With itself at other times.
-    is_diagonal = False  # In some basis, so `prepare` works entry by entry on a coefficient.
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether A is diagonal in a fixed basis, so that `prepare` works entry by entry.
+
+        Then it commutes with itself at other times, and with the diagonal ones of its family.
+        """
+        return False
 
     @property
     @abc.abstractmethod
     def timed(self) -> bool:
         """Whether A depends on time."""
+
+    @property
+    def order(self) -> int | None:
+        """The order of its phi functions, or None if they are exact."""
+        return None
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether its exponential for -h undoes that for h."""
+        return True
 
     @abc.abstractmethod
     def family(self, y: PyTree) -> Hashable:
@@ -142,7 +157,7 @@ class Generator(eqx.Module):
         return None
 
     def solve(self, when: When, h: jax.Array, b: PyTree, args: PyTree, factors: PyTree) -> Flowed:
-        """The x with (M - hA) x = b, and a status."""
+        """The x with (I - hA) x = b, and a status."""
         x, converged = solve_iteratively(
             lambda x: add_scaled(x, -h, self.product(when, x, args)), b
         )

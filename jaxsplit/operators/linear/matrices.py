@@ -16,57 +16,54 @@ from ..._jax.trees import (
     cast,
     complex_dtype,
     complexify,
-    in_precision,
     is_complex,
     real_dtype,
     scale,
 )
-from ..._jax.types import PyTree
-from ..._jax.unstable.tracing import eagerly, is_traced, without_a_mesh
+from ..._jax.types import Axes, PyTree
 from ..._status import Flowed, Status, status_unless
 from ...numerics.exponentials import clenshaw, faber
 from ...numerics.exponentials.clenshaw import Loops
 from ...numerics.exponentials.ellipse import Ellipse
 from ...numerics.exponentials.expm import expm
 from ...numerics.exponentials.spectrum import segment
-from ...numerics.products.axes import Groups, along, dense_in_turn, flattened, restored
-from ...numerics.products.sparse import Entries, Packing, packing_for, packing_for_traced
+from ...numerics.products.axes import Groups, along, along_whole, dense_in_turn, flattened, restored
+from ...numerics.products.storage import KnownPattern, Matrix, as_dense
 from ..context import Context
-from .coefficient import Coefficient, CoefficientLike
+from .bound_matrix import BoundMatrix, Multiplying, Product
+from .coefficient import Coefficient
 from .generator import Generator, StoredPhis, When
+from .pencil import Pencil
 
-Product = Callable[[jax.Array], jax.Array]
+_SMALL = 32  # Up to so many rows, a dense exponential is cheaper than a guess at the spectrum.
 
 
 def generator_of(
-    context: Context,
-    matrix: Coefficient,
-    like: Entries | jax.ShapeDtypeStruct,
-    groups: Groups,
-    needs_phis: bool,
+    context: Context, matrix: BoundMatrix, groups: Groups, needs_phis: bool
 ) -> Generator:
-    """The generator of a bound `matrix` with the shapes `like`.
-
-    Without `needs_phis`, it is asked for no phi function but the exponential.
-    """
-    if not isinstance(like, Entries) and (len(groups) == 1 or not needs_phis):
-        return Dense(matrix, groups, context.tune_for)
+    """The generator of a matrix. Without `needs_phis`, it is asked only for its exponential."""
     # The exponential of a sum over axes is a product, but its other phi functions are not.
-    ellipse, loops = _known_ahead(context, matrix.value, len(groups))
-    packing = None
-    if not isinstance(like, Entries):
-        form = Partial(_dense_product)
-    elif callable(matrix.value):
-        answer = functools.partial(_packing_of, context, matrix)
-        packing, places = matrix.value.recall("packing", answer)
-        form = Partial(_sparse_product, packing, places)
-    else:
-        packing, packed = _packed(matrix.value, real_dtype(context.y))
-        matrix, form = Coefficient(packed, False), Partial(_packed_product, packing)
+    may_be_dense = len(groups) == 1 or not needs_phis
+    if matrix.is_dense and may_be_dense:
+        return Dense(matrix.coefficient, groups, context.tune_for)
+    bounds = _known_segment(matrix.concrete)
+    if bounds is None and matrix.size <= _SMALL and may_be_dense:
+        return Dense(_dense_coefficient(_densified, matrix), groups, context.tune_for)
+    ellipse, loops = _known_ahead(context, bounds and bounds.scaled(len(groups)))
+    packing = matrix.storage.packing if isinstance(matrix.storage, KnownPattern) else None
     halo = packing.halo if packing and len(groups) == 1 and context.tune_for == "cpu" else 0
-    loops = loops._replace(real=not is_complex(like), halo=halo)
+    loops = loops._replace(real=not is_complex(matrix.like), halo=halo)
     is_narrow = packing is not None and packing.is_banded and packing.halo <= FEW
-    return _Series(matrix, form, groups, like.shape[0], ellipse, loops, is_narrow)
+    return _Series(matrix.packed_ahead(), groups, matrix.size, ellipse, loops, is_narrow)
+
+
+def generator_with_mass(context: Context, pencil: Pencil, axes: Axes) -> Generator:
+    """The generator M^-1 A on one group of axes, with exact phi functions."""
+    size = pencil.matrix.size
+    if pencil.matrix.is_dense or pencil.mass.matrix.is_dense or size <= _SMALL:
+        quotient = _dense_coefficient(Pencil.quotient, pencil)
+        return _DenseQuotient(quotient, (axes,), context.tune_for, pencil)
+    return _Series(pencil, (axes,), size, None, Loops(context.tune_for, real=pencil.is_real), False)
 
 
 class Dense(StoredPhis):
@@ -81,7 +78,7 @@ class Dense(StoredPhis):
         return self.coefficient.timed
 
     def family(self, y: PyTree) -> Hashable:
-        return _family(self.groups, y)
+        return family_of(self.groups, y)
 
     def plus(self, other: Generator, dtype: np.dtype) -> Generator | None:
         if not isinstance(other, Dense):
@@ -120,11 +117,19 @@ class Dense(StoredPhis):
         return scale(h, complexify(matrix) if is_complex(h) else matrix)
 
 
+class _DenseQuotient(Dense):
+    """M^-1 A. A lone product is far cheaper by the two matrices than by their quotient."""
+
+    pencil: Pencil
+
+    def product(self, when: When, y: PyTree, args: PyTree) -> PyTree:
+        return along_whole(self.groups[0], self.pencil.product_at(when, args), y)
+
+
 class _Series(Generator):
     """A matrix whose exponential is only ever applied, as a series of its products."""
 
-    coefficient: Coefficient
-    form: Callable[..., Product]  # From (coefficient, when, args), for the last axis.
+    matrix: Multiplying
     groups: Groups
     size: int
     ellipse: Ellipse | None  # None if it has to be guessed.
@@ -133,26 +138,26 @@ class _Series(Generator):
 
     @property
     def timed(self) -> bool:
-        return self.coefficient.timed
+        return self.matrix.timed
 
     def family(self, y: PyTree) -> Hashable:
-        return _family(self.groups, y)
+        return family_of(self.groups, y)
 
     def product(self, when: When, y: PyTree, args: PyTree) -> PyTree:
-        return self._summed(self.form(self.coefficient, when, args), y)
+        return self._summed(self.matrix.product_at(when, args), y)
 
     def prepare(self, when: When, h: jax.Array, y: PyTree, args: PyTree, count: int) -> PyTree:
         if self.ellipse is not None:
             return faber.series_on(self.ellipse, h, count, self.loops)
         like = jnp.zeros(self.size, real_dtype(y))
         like = like if self.loops.real else complexify(like)
-        product = self.form(self.coefficient, when, args)
+        product = self.matrix.product_at(when, args)
         return faber.series_for(product, like, len(self.groups) * h, count, self.loops)
 
     def phi_sum(
         self, when: When, h: jax.Array, vectors: list[PyTree], args: PyTree, prepared: PyTree
     ) -> Flowed:
-        product, (axes, *others) = self.form(self.coefficient, when, args), self.groups
+        product, (axes, *others) = self.matrix.product_at(when, args), self.groups
         if others:
             whole = functools.partial(self._summed, product)
             y, fine = clenshaw.advance(whole, h, prepared, vectors, self.loops)
@@ -169,89 +174,42 @@ class _Series(Generator):
         def term(axes: tuple[int, ...]) -> PyTree:
             if self.is_narrow and len(axes) == 1:
                 return along(axes, product, y)
-            return tiled_again(axes, along(axes, product, made_whole(axes, y)))
+            return along_whole(axes, product, y)
 
         return added(map(term, self.groups))
 
 
-def _family(groups: Groups, y: PyTree) -> Hashable:
+def family_of(groups: Groups, y: PyTree) -> Hashable:
     """The family of a dense or sparse matrix. Its axes are counted from the end."""
     rank = jax.tree.leaves(y)[0].ndim
     return "Linear", frozenset(tuple(axis % rank - rank for axis in group) for group in groups)
 
 
-def _dense_product(matrix: Coefficient, when: When, args: PyTree) -> Product:
-    value = when.mean(lambda t: jnp.asarray(matrix(t, args)))
-    return lambda x: dense_in_turn(((-1,),), in_precision(value, x.dtype), x)
+def _densified(matrix: BoundMatrix, when: When | None, args: PyTree) -> jax.Array:
+    return as_dense(matrix.value(when, args))
 
 
-def _packed_product(packing: Packing, packed: Coefficient, when: When, args: PyTree) -> Product:
-    return functools.partial(packing.product, packed.value)
+def _dense_coefficient(array_of: Callable[..., jax.Array], matrix: Multiplying) -> Coefficient:
+    """The coefficient whose value is `array_of(matrix, when, args)`."""
+    function = Partial(_at_a_time, Partial(array_of, matrix))
+    return Coefficient(function if matrix.timed else Partial(array_of, matrix, None), matrix.timed)
 
 
-def _sparse_product(
-    packing: Packing | None, places: jax.Array | None, matrix: Coefficient, when: When, args: PyTree
-) -> Product:
-    if packing is not None:
-        values = when.mean(lambda t: matrix(t, args).values)
-        return functools.partial(packing.product, packing.pack(values, places))
-    parts = [matrix(t, args) for t in when.times]
-    values = [scale(w, x.values + 0.0) for w, x in zip(when.weights, parts, strict=True)]
-    packing = packing_for_traced(jnp.concatenate([x.indices for x in parts]), parts[0].shape[0])
-    return functools.partial(packing.product, packing.pack(jnp.concatenate(values), None))
+def _at_a_time(array_at: Callable[..., jax.Array], t: jax.Array, args: PyTree) -> jax.Array:
+    return array_at(When.at(t), args)
 
 
-def _packing_of(context: Context, matrix: Coefficient) -> tuple[Packing | None, jax.Array | None]:
-    """The packing of a function's matrix, if its indices depend on neither the time nor `args`."""
-    found: list[PyTree] = [None, None]
-
-    def look(t: jax.Array, data: list[PyTree]) -> None:
-        with jax.ensure_compile_time_eval():
-            entries = matrix(t, context.arguments._replace(data=data).value)
-        if not is_traced(entries.indices):
-            found[:] = packing_for(np.asarray(entries.indices), entries.shape[0])
-
-    jax.eval_shape(look, context.time, context.arguments.data)
-    return _on_device(tuple(found))
+def _known_segment(matrix: Matrix | None) -> Ellipse | None:
+    if matrix is None:
+        return None
+    return remembered(jax.tree.leaves(matrix), ("segment", matrix.shape), lambda: segment(matrix))
 
 
-def _packed(matrix: Entries, dtype: np.dtype) -> tuple[Packing, PyTree]:
-    """The packing of a constant sparse matrix and its packed values, kept from call to call."""
-    size = matrix.shape[0]
-    if is_traced(matrix.indices):
-        packing = packing_for_traced(matrix.indices, size)
-        return packing, packing.pack(matrix.values, None)
-
-    def arranged() -> tuple[Packing, PyTree]:
-        packing, places = packing_for(np.asarray(matrix.indices), size)
-        return _on_device(packing), places
-
-    def packed() -> PyTree:
-        entry_dtype = complex_dtype(dtype) if is_complex(matrix) else dtype
-        return _on_device([x.astype(entry_dtype) for x in packing.pack(matrix.values, places)])
-
-    packing, places = remembered([matrix.indices], ("packing", size), arranged)
-    if is_traced(matrix.values):
-        return packing, packing.pack(matrix.values, places)
-    return packing, remembered([matrix.indices, matrix.values], ("packed", size, dtype), packed)
-
-
-def _on_device(tree: PyTree) -> PyTree:
-    with eagerly(), without_a_mesh():  # They are kept for later calls, whose mesh may be another.
-        return jax.tree.map(jnp.asarray, tree)
-
-
-def _known_ahead(
-    context: Context, matrix: CoefficientLike, count: int
-) -> tuple[Ellipse | None, Loops]:
-    """For the sum of `count` copies of a concrete matrix: an ellipse, and loops of known length."""
-    loops = Loops(context.tune_for)
-    if callable(matrix) or is_traced(matrix):
+def _known_ahead(context: Context, ellipse: Ellipse | None) -> tuple[Ellipse | None, Loops]:
+    """From a sure bound on the spectrum: the ellipse to use, and loops of known length."""
+    loops, dtype = Loops(context.tune_for), real_dtype(context.y)
+    if ellipse is None:
         return None, loops
-    bounds = remembered(jax.tree.leaves(matrix), ("segment", matrix.shape), lambda: segment(matrix))
-    if bounds is None:
-        return None, loops
-    ellipse, dtype = bounds.scaled(count), real_dtype(context.y)
     if context.sizes is not None:
         eps = float(np.finfo(dtype).eps)
         loops = faber.known_loops(loops, ellipse, context.sizes, eps)

@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from ..._checks import known_name
 from ..._jax.devices import as_tuning
-from ..._jax.trees import cast, complexify, is_array, is_complex
-from ..._jax.types import Numeric, PyTree, Shaped
+from ..._jax.trees import cast, complexify, is_complex
+from ..._jax.types import Axes, PyTree, Shaped, StateFunction
 from ...numerics.products.axes import Groups, dense_in_turn
-from ...numerics.products.sparse import Entries, as_entries, is_sparse
+from ...numerics.products.sparse import as_entries, is_sparse
+from ...numerics.runge_kutta.collocation import COLLOCATIONS
 from ..binding.binder import Binder, flow_alone
 from ..context import Context
 from ..protocol import Operator, Traits, overrides_flow
+from .bound_matrix import BoundMatrix, as_matrix
 from .coefficient import (
     Coefficient,
     CoefficientLike,
@@ -25,7 +28,9 @@ from .coefficient import (
 )
 from .exponential import Exponential, LinearKind
 from .generator import When
+from .mass_term import MassTerm
 from .matrices import Dense, generator_of
+from .pencil import Mass, Pencil, identity
 
 
 class Linear(LinearKind):
@@ -39,6 +44,13 @@ class Linear(LinearKind):
     a Laplacian on a square grid. One that fits the product of their lengths acts on them jointly,
     in C order.
 
+    With a `mass` matrix M, the term is the y' of M y' = `matrix @ y + source`. M takes the same
+    forms as `matrix`, but cannot depend on time, and other operators do not see it.
+
+    A `subsolver` takes one implicit step in place of each exponential, at a cost that does not
+    grow with the stiffness. It is "crank-nicolson", "radau-3" or "radau-5". The Radau methods also
+    take a singular M of index 1.
+
     >>> rotation = js.Linear(jnp.array([[0.0, -1.0], [1.0, 0.0]]))
     >>> js.solve([rotation], (0, jnp.pi), jnp.array([1.0, 1.0]), steps=1).y.round(12).tolist()
     [-1.0, -1.0]
@@ -47,6 +59,9 @@ class Linear(LinearKind):
     matrix: CoefficientLike
     axis: int | tuple[int, ...]
     source: CoefficientLike = None
+    # These two are private, since a subclass may have a `mass` or a `subsolver` of its own.
+    _mass: CoefficientLike = None
+    _subsolver: str | None = None
 
     def __init__(
         self,
@@ -54,16 +69,18 @@ class Linear(LinearKind):
         axis: int | tuple[int, ...] = -1,
         *,
         source: CoefficientLike = None,
+        mass: CoefficientLike = None,
+        subsolver: str | None = None,
     ) -> None:
-        if hasattr(matrix, "matvec") and not is_sparse(matrix):
+        if takes_time(mass):
+            raise TypeError("A mass cannot depend on time. Give a matrix, or a function of (args).")
+        if not isinstance(subsolver, str | None):
             raise TypeError(
-                f"A {type(matrix).__name__} has no entries. Write its product as a JAX function "
-                "f(t, y, args), and pass js.Affine(f)."
+                f"The subsolver of a js.Linear is one of {list(COLLOCATIONS)}, got {subsolver!r}."
             )
-        if is_sparse(matrix):  # Any other format would be converted again for each solve.
-            self.matrix = matrix if type(matrix).__name__ == "BCOO" else as_entries(matrix)
-        else:
-            self.matrix = as_given("matrix", matrix)
+        self.matrix, self._mass = _as_kept("matrix", matrix), _as_kept("mass", mass)
+        if subsolver is not None:
+            self._subsolver = known_name("subsolver of js.Linear", subsolver, COLLOCATIONS)
         self.axis = tuple(axis) if isinstance(axis, list | tuple) else int(axis)
         if source is not None or not self._has_own_source:
             self.source = as_given("source", source)
@@ -80,20 +97,26 @@ class Linear(LinearKind):
 
     @property
     def _traits(self) -> Traits:
-        return super()._traits._replace(balance_rank=int(self._source is None))
+        order = COLLOCATIONS[self._subsolver].order if self._subsolver else None
+        return super()._traits._replace(balance_rank=int(self._source is None), flow_order=order)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the flow is the exponential of the matrix alone."""
+        return self._mass is None and self._subsolver is None
 
     @property
     def exact(self) -> bool:
-        return not any(map(takes_time, (self.matrix, self._source)))
+        return not (self._subsolver or any(map(takes_time, (self.matrix, self._source))))
 
     @property
     def takes_balance(self) -> bool:
         return not overrides_flow(type(self), Linear)
 
     def prepare(self, h: jax.Array, y: PyTree, args: PyTree) -> jax.Array | None:
-        """The exponential, if the matrix is dense and there is no source or time to heed."""
-        matrix = Coefficient.of(self.matrix)
-        if matrix.timed or self._source is not None or is_sparse(matrix(None, args)):
+        """The exponential, if the matrix is dense and there is nothing else to heed."""
+        matrix, is_alone = Coefficient.of(self.matrix), self._is_plain and self._source is None
+        if matrix.timed or not is_alone or is_sparse(matrix(None, args)):
             return None
         return Dense(matrix, (), as_tuning(None)).prepare(
             When.never(h), jnp.asarray(h), y, args, 0
@@ -101,18 +124,23 @@ class Linear(LinearKind):
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
         if prepared is None:
-            return flow_alone(self._plain(), t, h, y, args)
+            return flow_alone(self._plain(self._mass), t, h, y, args)
         return dense_in_turn(self._groups(Binder.of(y, None), prepared.shape), prepared, y)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
-        return LinearKind.field(self._plain(), t, y, args)
+        with jax.ensure_compile_time_eval():  # A mass with a value is factored once, not each time.
+            mass = Coefficient.of(self._mass)(None, args)
+        return LinearKind.field(self._plain(mass), t, y, args)
 
     def result_like(self, context: Context) -> PyTree:
-        parts = [bind_coefficient(context, "matrix", self.matrix, _as_matrix)[1]]
+        parts = [bind_coefficient(context, "matrix", self.matrix, as_matrix)[1]]
         self._groups(context, parts[0].shape)
+        if self._mass is not None:
+            parts.append(bind_coefficient(context, "mass", self._mass, as_matrix)[1])
+            _require_same_shape(context, *parts)
         if self._source is not None:
             parts.append(bind_coefficient(context, "source", self._source)[1])
-            require_broadcast(context, "source", parts[1].shape)
+            require_broadcast(context, "source", parts[-1].shape)
         if overrides_flow(type(self), Linear):
             return super().result_like(context)
         return complexify(context.y) if any(map(is_complex, parts)) else context.y
@@ -120,25 +148,36 @@ class Linear(LinearKind):
     def bind_to(self, context: Context) -> Operator:
         if overrides_flow(type(self), Linear):
             return self
-        matrix, like = bind_coefficient(context, "matrix", self.matrix, _as_matrix)
-        groups, sourced = self._groups(context, like.shape), self._source is not None
-        needs_phis = sourced or context.forced or context.needs_field
-        generator = generator_of(context, matrix, like, groups, needs_phis)
-        if not sourced:
-            return Exponential.of(context, generator, exact=self.exact)
+        matrix = BoundMatrix.of(context, "matrix", self.matrix)
+        groups = self._groups(context, matrix.like.shape)
+        source = self._bound_source(context, matrix.size, groups)
+        is_timed = takes_time(self._source)
+        if not self._is_plain:
+            mass = identity(matrix.size) if self._mass is None else self._mass
+            pencil = Pencil(Mass.of(BoundMatrix.of(context, "mass", mass)), matrix)
+            term = MassTerm(pencil, _one_group(context, groups), source, is_timed)
+            return term.bound(context, self._subsolver, self.exact)
+        needs_phis = source is not None or context.forced or context.needs_field
+        generator = generator_of(context, matrix, groups, needs_phis)
+        return Exponential.of(context, generator, source, is_timed, self.exact)
+
+    def _bound_source(self, context: Context, size: int, groups: Groups) -> StateFunction | None:
+        """The source as a function with the state's shapes, for a matrix of this `size`."""
+        if self._source is None:
+            return None
         source, given = bind_coefficient(context, "source", self._source)
         across = any(groups[0][0] % x.ndim < x.ndim - 1 for x in jax.tree.leaves(context.y))
-        if across and len(groups) == 1 and given.shape == like.shape[:1] != (1,):
+        if across and len(groups) == 1 and given.shape == (size,) != (1,):
             context.warn(
                 f"The source of {context.label} lies along the state's last axis, but its matrix "
                 f"acts on axis {self.axis}. Say which is meant: source[:, None] or source[None]."
             )
-        on_state = Partial(_on_state, source)
-        return Exponential.of(context, generator, on_state, source.timed, self.exact)
+        return Partial(_on_state, source)
 
-    def _plain(self) -> "Linear":
-        """This operator as a plain `Linear`, whatever a subclass overrides."""
-        return Linear(self.matrix, self.axis, source=self._source)
+    def _plain(self, mass: CoefficientLike) -> "Linear":
+        """This operator as a plain `Linear` with that `mass`, whatever a subclass overrides."""
+        source, subsolver = self._source, self._subsolver
+        return Linear(self.matrix, self.axis, source=source, mass=mass, subsolver=subsolver)
 
     def _groups(self, context: Context, shape: tuple[int, ...]) -> Groups:
         """The groups of axes along which a matrix of this shape acts."""
@@ -162,10 +201,35 @@ class Linear(LinearKind):
         )
 
 
-def _as_matrix(value: CoefficientLike) -> Entries | Numeric:
-    if is_sparse(value):
-        return as_entries(value)
-    return value if is_array(value) else jnp.asarray(value)
+def _as_kept(name: str, matrix: CoefficientLike) -> CoefficientLike:
+    """What the operator keeps of a matrix. Most sparse formats would be converted in each solve."""
+    if is_sparse(matrix):
+        return matrix if type(matrix).__name__ == "BCOO" else as_entries(matrix)
+    if hasattr(matrix, "matvec"):
+        raise TypeError(
+            f"A {type(matrix).__name__} has no entries. Write its product as a JAX function "
+            "f(t, y, args), and pass js.Affine(f)."
+        )
+    return as_given(name, matrix)
+
+
+def _require_same_shape(context: Context, matrix: Shaped, mass: Shaped) -> None:
+    if mass.shape != matrix.shape:
+        hint = " For a lumped mass, pass scipy.sparse.diags_array(mass)." * (len(mass.shape) == 1)
+        raise ValueError(
+            f"{context.label} has a mass of shape {mass.shape}, but needs one with the shape of "
+            f"its matrix, {matrix.shape}.{hint}"
+        )
+
+
+def _one_group(context: Context, groups: Groups) -> Axes:
+    if len(groups) > 1:
+        raise ValueError(
+            f"{context.label} sums its matrix over several axes, which a mass or a sub-solver "
+            "cannot do. Give each axis a js.Linear of its own, or give matrices for all axes "
+            "jointly, as scipy.sparse.kron makes them."
+        )
+    return groups[0]
 
 
 def _on_state(source: Coefficient, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:

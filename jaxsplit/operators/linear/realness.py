@@ -18,7 +18,7 @@ from ..._jax.types import Numeric, PyTree, Shaped
 from ..._jax.unstable.tracing import concrete_array, eagerly, is_traced
 from ...jaxprs.dataflow import STATE, Marks, Use, union
 from ...jaxprs.primitives import Is
-from ...numerics.products.spectral import Axes, is_hermitian
+from ...numerics.products.spectral import Axes, is_hermitian, with_axes
 from ...staging.generic import IsParameter, Sample, generic_change, generic_value
 from ...staging.traced import Trace
 from .coefficient import Coefficient
@@ -76,7 +76,7 @@ def _can_be_tried(symbol: Shaped) -> bool:
 
 def _is_hermitian(values: Numeric, axes: Axes) -> Numeric:
     xp = jnp if isinstance(values, jax.Array) else np
-    values = (values + 0.0).reshape((1,) * (-axes[0] - values.ndim) + values.shape)
+    values = with_axes(values + 0.0, axes)
     with np.errstate(invalid="ignore"):  # A symbol that is not finite fails later, by that name.
         return (
             is_hermitian(values, mirrored(values, axes, xp), axes, xp) | ~xp.isfinite(values).all()
@@ -98,7 +98,7 @@ def array_is_even(symbol: Numeric, axes: Axes) -> bool:
         return False
 
     def answer() -> bool:
-        values = (np.asarray(symbol) + 0.0).reshape((1,) * (-axes[0] - symbol.ndim) + symbol.shape)
+        values = with_axes(np.asarray(symbol) + 0.0, axes)
         with np.errstate(invalid="ignore"):
             return bool(is_hermitian(values, mirrored(values, axes, np), (), np))
 

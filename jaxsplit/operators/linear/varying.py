@@ -75,7 +75,7 @@ def _rule(
     generator: Generator, source: object, may_keep_a_norm: bool
 ) -> Callable[[int], magnus.Stages]:
     """The rule for each order. A complex state under real steps `may_keep_a_norm`."""
-    if generator.commutes and source is None:
+    if generator.is_diagonal and source is None:
         return magnus.commuting
     return magnus.commutator_free if may_keep_a_norm else magnus.midpoints
 

@@ -14,7 +14,8 @@ _ROSENBROCK = {"rodas3": RODAS3, "rodas4": RODAS4}
 _NAMES = *TABLEAU_NAMES, *_ROSENBROCK, "rush-larsen"
 _OTHER_SOLVERS = (
     "For a stiff term use 'rodas4'. For a method that has no name here, pass one of Diffrax's "
-    "solvers, such as js.Field(f, diffrax.Tsit5(), rtol=1e-8)."
+    "solvers, such as js.Field(f, diffrax.Tsit5(), rtol=1e-8). Crank-Nicolson and the Radau "
+    "methods are for matrices: js.Linear(matrix, subsolver='radau-5')."
 )
 
 

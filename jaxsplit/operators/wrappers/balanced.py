@@ -75,7 +75,7 @@ def split_exactly(operators: Sequence[Bound], context: Context) -> bool:
     A balance would then only add an error, and a limit on the step.
     """
     generators = [operator.generator for operator in operators]
-    families = {x.family(context.state) if x and x.commutes else None for x in generators}
+    families = {x.family(context.state) if x and x.is_diagonal else None for x in generators}
     if None in families or len(families) > 1:
         return False
 

@@ -116,6 +116,10 @@ class _OnPart(Generator):
         return self.inner.timed
 
     @property
+    def order(self) -> int | None:
+        return self.inner.order
+
+    @property
     def placed(self) -> tuple[Path, Generator]:
         path, inner = self.inner.placed
         return (self.where, *path), inner

@@ -32,6 +32,10 @@ class InBasis(Scheme):
         return self.inner.order
 
     @property
+    def method_order(self) -> int | None:
+        return self.inner.method_order
+
+    @property
     def evaluations(self) -> np.ndarray:
         return self.inner.evaluations
 

@@ -37,7 +37,7 @@ class Adams(ExponentialScheme):
     count: int
 
     @property
-    def order(self) -> int:
+    def method_order(self) -> int:
         return self.count + 1
 
     @property

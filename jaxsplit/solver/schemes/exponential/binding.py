@@ -63,5 +63,8 @@ class ExponentialIntegrator(Integrator):
                 "js.Affine, by itself or inside js.Part. Any other wrapper hides it. Or use a "
                 "splitting, such as 'strang'."
             )
-        scheme = _SCHEMES[self.method.family](equation, self.method.order)
-        return InBasis(scheme, equation.basis, bound)
+        order = self.method.order
+        of_linear = context.replace(label="the linear part", order=order)
+        remedy = "'radau-5', or js.Linear with no sub-solver,"
+        of_linear.warn_if_lower(equation.linear.order, "The sub-solver", remedy)
+        return InBasis(_SCHEMES[self.method.family](equation, order), equation.basis, bound)

@@ -26,7 +26,7 @@ class Etdrk4(ExponentialScheme):
     N(b), and N(c) as its source.
     """
 
-    order = 4
+    method_order = 4
 
     @property
     def evaluations(self) -> np.ndarray:
@@ -58,7 +58,7 @@ class Etdrk4(ExponentialScheme):
 class Lawson4(ExponentialScheme):
     """Classical RK4 on exp(-(s - t - h / 2) L) z(s), which only ever needs exp(hL / 2)."""
 
-    order = 4
+    method_order = 4
 
     @property
     def evaluations(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 z is the state in the basis of L. Under `js.Fourier` it holds the modes.
 """
 
+import abc
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
@@ -66,3 +67,12 @@ class ExponentialScheme(Scheme):
     """Base class for a scheme that steps z, and not the state itself."""
 
     equation: Semilinear
+
+    @property
+    @abc.abstractmethod
+    def method_order(self) -> int:
+        """The order with exact phi functions."""
+
+    @property
+    def order(self) -> int:
+        return min(self.method_order, self.equation.linear.order or self.method_order)

@@ -1,0 +1,1 @@
+"""Linear systems: dense, banded after a renumbering, or too large to factor."""

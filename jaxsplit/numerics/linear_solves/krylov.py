@@ -1,0 +1,97 @@
+"""Linear systems that are solved by products with their matrix alone, by JAX's Krylov methods."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse.linalg import bicgstab, gmres
+
+from ..._jax.derivatives import frozen
+from ..._jax.trees import cast, from_real_parts, real_dtype, real_parts, scale
+from ..._jax.types import PyTree
+from ..products.storage import Matrix
+from .solver import Factored, LinearSolver, trial_vector
+
+_BASIS, _RESTARTS = 40, 100  # Of GMRES.
+_MOST_ITERATIONS = 4000  # Of BiCGStab.
+_Product = Callable[[jax.Array], jax.Array]
+
+
+def solve_iteratively(product: Callable[[PyTree], PyTree], b: PyTree) -> tuple[PyTree, jax.Array]:
+    """The x with `product(x) = b`, and whether it was found.
+
+    The unknowns are the real and imaginary parts, so `product` need only be real-linear.
+    """
+    dtype = real_dtype(b)
+    flat, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(dtype), real_parts(b)))
+
+    def as_state(x: jax.Array) -> PyTree:
+        return cast(from_real_parts(unravel(x), b), b)
+
+    def flat_product(x: jax.Array) -> jax.Array:
+        parts = jax.tree.leaves(real_parts(product(as_state(x))))
+        return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
+
+    x = jax.lax.custom_linear_solve(flat_product, flat, _iterated, _iterated)
+    return as_state(x), jnp.isfinite(x).all()
+
+
+class Iterative(LinearSolver):
+    """For a sparse matrix that is too large to factor, or whose pattern is not known ahead.
+
+    The scaling of the rows is its preconditioner, much as Jacobi's would be.
+    """
+
+    def is_regular(self, factored: Factored) -> jax.Array:
+        return jnp.isfinite(self._solution(frozen(factored), trial_vector(factored))).all()
+
+    def _is_sound(self, factored: Factored) -> jax.Array:
+        return jnp.asarray(True)  # Each solve tests its own residual.
+
+    def _factors(self, matrix: Matrix) -> jax.Array:
+        """For each row: the factor that makes its diagonal entry positive."""
+        rows, columns = matrix.indices.T
+        on_diagonal = jnp.where(rows == columns, matrix.values, 0)
+        diagonal = jnp.zeros(matrix.shape[0], matrix.dtype).at[rows].add(on_diagonal, mode="drop")
+        return jnp.where(diagonal == 0, 1, jnp.sign(diagonal).conj())
+
+    def _solution(self, factored: Factored, b: jax.Array) -> jax.Array:
+        product = functools.partial(self.storage.product, factored.packed)
+        return _preconditioned(factored.factors, product, b)
+
+    def _transposed_solution(self, factored: Factored, b: jax.Array) -> jax.Array:
+        product = functools.partial(self.storage.product, factored.packed)
+        return _preconditioned(factored.factors, lambda x: jax.vjp(product, x)[1](x)[0], b)
+
+
+def _preconditioned(signs: jax.Array, product: _Product, b: jax.Array) -> jax.Array:
+    """`_iterated` for each vector along the last axis of `b`, since each has a unit of its own."""
+    if b.ndim > 1:
+        return jax.vmap(functools.partial(_preconditioned, signs, product))(b)
+    return _iterated(lambda x: signs * product(x), signs * b)
+
+
+def _iterated(product: _Product, b: jax.Array) -> jax.Array:
+    """The x with `product(x) = b`, or NaN if its residual stays too large.
+
+    BiCGStab is the faster, but can stall or break down, as it does on waves. GMRES then takes over.
+    """
+    # JAX's methods take a norm below the rounding of 1 for 0, so the unit of b must not reach them.
+    largest = abs(b).max()
+    unit = jnp.where(largest > 0, largest, 1)
+    b, eps = scale(1 / unit, b), float(np.finfo(b.dtype).eps)
+    norm, tolerance = jnp.linalg.norm, eps**0.75
+
+    def allowed(x: jax.Array) -> jax.Array:
+        """The rounding of the product sets a floor, which is high for a stiff matrix."""
+        return 10 * tolerance * norm(b) + jnp.minimum(10 * eps * norm(x), 0.01 * norm(b))
+
+    with jax.numpy_dtype_promotion("standard"):
+        x = bicgstab(product, b, tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
+        x = jnp.where(norm(product(x) - b) < norm(b), x, 0)
+        settings = {"restart": _BASIS, "maxiter": _RESTARTS, "solve_method": "incremental"}
+        x = gmres(product, b, x, tol=0.0, atol=allowed(x) / 2, **settings)[0]
+    return jnp.where(norm(product(x) - b) <= allowed(x), scale(unit, x), jnp.nan)
