@@ -7,6 +7,7 @@ import jax
 import pytest
 
 from jaxsplit._jax import devices
+from jaxsplit.operators.linear import matrices
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ["JAX_PLATFORMS"] = "cpu"  # For the processes that tests start.
@@ -77,6 +78,12 @@ def tuning(request, monkeypatch):
     """Runs a test under each tuning, by changing what the default device seems to be."""
     monkeypatch.setattr(devices, "default_platform", lambda: request.param)
     return request.param
+
+
+@pytest.fixture
+def small_sparse_stays_sparse(monkeypatch):
+    """Lets a small matrix test the series, which a dense exponential would otherwise replace."""
+    monkeypatch.setattr(matrices, "_SMALL", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -193,9 +193,16 @@ def test_a_concrete_symmetric_or_skew_matrix_never_waits(matrix, method, gradien
     assert not found.open_loops() and found.cost().waits == 0
 
 
-@pytest.mark.parametrize("name", ["laser", "heisenberg", "landau"])
+@pytest.mark.parametrize("name", ["laser", "heisenberg", "landau", "dirac"])
 def test_rates_of_time_and_joint_axes_never_wait(name):
     assert program(getattr(js.problems, name)(4), steps=16).cost().waits == 0
+
+
+@pytest.mark.parametrize("method", ["strang", "clt2"])
+def test_implicit_steps_never_wait_and_take_a_few_launches_for_each_block(method):
+    problem = js.problems.disc(8, "crank-nicolson")  # It has five blocks.
+    few, many = (program(problem, steps=n, method=method).cost() for n in (32, 64))
+    assert many.waits == 0 and (many.launches - few.launches) / 32 < 70 * (1 + (method == "clt2"))
 
 
 @pytest.mark.parametrize("gradient", [False, True], ids=["forward", "backward"])

@@ -76,6 +76,15 @@ def in_precision(x: Numeric, dtype: DTypeLike) -> jax.Array:
     return x.astype(complex_dtype(dtype) if is_complex(x) else jnp.finfo(dtype).dtype)
 
 
+def full_precision(x: Shaped) -> jax.lax.Precision:
+    """The setting with which a matrix product keeps all the digits of arrays like `x`.
+
+    A GPU rounds only single precision. In double, JAX 0.12.2 on a CPU can take twice as long if it
+    is asked for the highest.
+    """
+    return jax.lax.Precision.DEFAULT if jnp.finfo(x.dtype).bits == 64 else jax.lax.Precision.HIGHEST
+
+
 def cast(tree: PyTree, like: PyTree) -> PyTree:
     """`tree` with the dtypes of `like`. It refuses to drop an imaginary part."""
 

@@ -20,7 +20,11 @@ import jaxsplit as js
 from jaxsplit._jax import devices
 from tests.support import gap
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
+pytestmark = [
+    pytest.mark.quick_compile,
+    pytest.mark.standard_promotion,
+    pytest.mark.usefixtures("small_sparse_stays_sparse"),
+]
 MESHES = {"slabs": (4,), "pencils": (2, 2)}
 SHAPE = 16, 12, 10
 SECOND = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(16, 16))
@@ -75,6 +79,9 @@ PROBLEMS = {
     "dense": problem([js.Linear(SECOND.toarray(), axis=0), reaction]),
     "banded": problem([js.Linear(SECOND, axis=(0, 1)), reaction], (16, 16, 4)),
     "sparse": problem([js.Linear(SCATTERED, axis=0), reaction]),
+    "walls": problem([js.Fourier(-state(), transform=("dct", "dst1", "fft")), reaction]),
+    "coupled": problem([js.Fourier(state((4, 4, 12, 8)), coupled=True), reaction], (4, 12, 8)),
+    "mass": problem([js.Linear(SECOND, 0, mass=SECOND @ SECOND, subsolver="radau-3"), reaction]),
 }
 
 

@@ -4,8 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import skfem
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.spatial import Delaunay
+from scipy.special import j0, jnp_zeros
+from skfem.models import poisson
 
 import jaxsplit as js
 from tests.support import gap, order_of, truth
@@ -153,6 +157,42 @@ def test_monodomain():
     y = problem.solve(method="bccm-6-s7", steps=40).y
     assert gap([y["v"], y["w"]], list(exact)) < 1e-6
     assert (exact[0] > 0.5).sum() > 3 * (problem.y0["v"] > 0.5).sum()  # The wave has travelled.
+
+
+def disc_by_scikit_fem(n):
+    """The nodes as the docstring places them, and M and K from another library."""
+    polar = [(j / n, np.pi * k / (2 * j)) for j in range(1, n + 1) for k in range(4 * j)]
+    z = np.array([0, *(r * np.exp(1j * angle) for r, angle in polar)])
+    points = np.stack([z.real, z.imag])
+    basis = skfem.Basis(skfem.MeshTri(points, Delaunay(points.T).simplices.T), skfem.ElementTriP1())
+    return z, poisson.mass.assemble(basis).toarray(), poisson.laplace.assemble(basis).toarray()
+
+
+@pytest.mark.exhaustive
+def test_the_disc():
+    problem, (z, mass, stiffness) = js.problems.disc(6, "radau-5"), disc_by_scikit_fem(6)
+    matrix = np.linalg.solve(mass, -0.05 * stiffness)
+    end = truth(lambda t, u: matrix @ u + 2 * u * (1 - u), (0, 2), np.exp(-20 * abs(z - 0.4) ** 2))
+    assert gap(problem.solve(method="extrapolated-4", steps=100).y, end) < 1e-7
+
+
+@pytest.mark.exhaustive
+def test_a_bessel_mode_on_the_disc_decays_at_its_rate():
+    root, z = jnp_zeros(0, 1)[0], disc_by_scikit_fem(16)[0]
+    mode, args = j0(root * abs(z)), {"diffusion": 0.05, "rate": 0.0}
+    y = js.problems.disc().solve(y0=mode, args=args, steps=2).y
+    assert gap(y, np.exp(-0.1 * root**2) * mode) < 5e-3
+
+
+@pytest.mark.exhaustive
+def test_dirac():
+    problem, x = js.problems.dirac(128), np.linspace(-20, 20, 129)[:-1]
+    momentum, eye = -1j * derivative(np.eye(128), 40, 1).T, np.eye(128)
+    potential = np.diag(4 * np.exp(-((x / 4) ** 4)))
+    hamiltonian = np.block([[potential + eye / 2, momentum], [momentum, potential - eye / 2]])
+    exact = (expm(-15j * hamiltonian) @ np.ravel(problem.y0)).reshape(2, -1)
+    assert gap(problem.solve(method="blanes-moan-6-s10", steps=100).y, exact) < 1e-8
+    assert np.sum(abs(exact[:, x > 0]) ** 2) * 40 / 128 > 0.5  # Most of it has tunnelled.
 
 
 def test_the_laser_drives_a_coherent_state():

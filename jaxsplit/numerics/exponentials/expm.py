@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.transforms import any_lane
-from ..._jax.trees import added, scale, select
+from ..._jax.trees import added, full_precision, scale, select
 from ..._jax.types import Numeric
 
 _RADIUS = 0.3  # The series below is exact to double precision within this norm.
@@ -119,7 +119,7 @@ def _series(a: jax.Array, identity: jax.Array) -> jax.Array:
 def _product(a: jax.Array, b: jax.Array) -> jax.Array:
     if a.ndim > 2:  # XLA takes a grid of tiny products far faster as sums of whole arrays.
         return added(a[:, k, None] * b[None, k] for k in range(len(a)))
-    return jnp.matmul(a, b, precision="highest")
+    return jnp.matmul(a, b, precision=full_precision(a))
 
 
 def _norm(a: jax.Array) -> jax.Array:

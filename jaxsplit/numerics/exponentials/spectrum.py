@@ -15,6 +15,7 @@ from ..._jax.trees import (
     cast,
     combination,
     complexify,
+    full_precision,
     is_complex,
     is_huge,
     real_dtype,
@@ -146,8 +147,8 @@ def _arnoldi(product: Callable[[PyTree], PyTree], probe: PyTree) -> jax.Array:
 
     def step(basis: jax.Array, k: Numeric) -> tuple[jax.Array, jax.Array]:
         image = ravel_pytree(product(unravel(basis[k])))[0].astype(start.dtype)
-        column = jnp.matmul(basis, image.conj(), precision="highest").conj()
-        new = image - jnp.matmul(column, basis, precision="highest")
+        column = jnp.matmul(basis, image.conj(), precision=full_precision(basis)).conj()
+        new = image - jnp.matmul(column, basis, precision=full_precision(basis))
         length = jnp.where(_norm(new) > noise * _norm(image), _norm(new), 0)
         new = jnp.where(length > 0, new / length, 0)
         return basis.at[k + 1].set(new), column.at[k + 1].set(length.astype(new.dtype))
@@ -220,7 +221,7 @@ def _spectral_radius(small: jax.Array) -> jax.Array:
     """
 
     def step(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        x = jnp.matmul(small, x, precision="highest")
+        x = jnp.matmul(small, x, precision=full_precision(x))
         return scale(1 / jnp.where(x.any(), _norm(x), 1), x), _norm(x)
 
     start = vary_like(jnp.eye(len(small), dtype=small.dtype)[0], small)

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._jax.transforms import vary_like
+from ..._jax.trees import full_precision
 from ..._jax.types import Numeric, PyTree
 from ..products.sparse import coordinates
 from ..products.storage import Matrix, Storage
@@ -55,7 +56,7 @@ def _pivot_columns(
     """A distinct column for each row: its own, or a large entry's if the diagonal has a gap."""
     from scipy.sparse import csgraph, csr_array
 
-    if np.unique(rows[rows == columns]).size == size:
+    if np.bincount(rows[rows == columns], minlength=size).all():
         return np.arange(size)
     shares = np.nan_to_num(moduli / (moduli.max(initial=0) or 1)) + 1e-30
     costs = csr_array((shares, (rows, columns)), (size, size))
@@ -121,7 +122,9 @@ class Banded(LinearSolver):
             diagonal, is_padding, lower, upper = row
             pivot = jnp.where(is_padding[None], identity, diagonal) - lower.product(coupled)
             inverse = jnp.linalg.inv(pivot)
-            return jnp.matmul(upper.product(identity), inverse, precision="highest"), inverse.T
+            return jnp.matmul(
+                upper.product(identity), inverse, precision=full_precision(inverse)
+            ), inverse.T
 
         couplings = map(_Coupling, (below, above), self.neighbours)
         rows = flat[:end].reshape(count, block, block), is_padding, *couplings
@@ -150,8 +153,10 @@ class Banded(LinearSolver):
 
 
 def _times(block: jax.Array, x: jax.Array) -> jax.Array:
-    """The product with the last axis of `x`. A CPU is three times as fast with the block first."""
-    return jnp.moveaxis(jnp.tensordot(block, x, (1, x.ndim - 1), precision="highest"), 0, -1)
+    """The product with the last axis of `x`. A CPU is faster with the block as the left factor."""
+    return jnp.moveaxis(
+        jnp.tensordot(block, x, (1, x.ndim - 1), precision=full_precision(x)), 0, -1
+    )
 
 
 def _places_in_blocks(

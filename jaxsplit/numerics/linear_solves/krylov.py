@@ -12,6 +12,7 @@ from jax.scipy.sparse.linalg import bicgstab, gmres
 from ..._jax.derivatives import frozen
 from ..._jax.trees import cast, from_real_parts, real_dtype, real_parts, scale
 from ..._jax.types import PyTree
+from ..products.sparse import Entries, to_scipy
 from ..products.storage import Matrix
 from .solver import Factored, LinearSolver, trial_vector
 
@@ -37,6 +38,17 @@ def solve_iteratively(product: Callable[[PyTree], PyTree], b: PyTree) -> tuple[P
 
     x = jax.lax.custom_linear_solve(flat_product, flat, _iterated, _iterated)
     return as_state(x), jnp.isfinite(x).all()
+
+
+def converges_quickly(matrix: Entries) -> bool:
+    """Whether a trial solve with a concrete matrix takes few iterations. Then it is regular."""
+    from scipy.sparse import diags_array, linalg
+
+    whole, b = to_scipy(matrix), np.random.default_rng(0).uniform(size=matrix.shape[0])
+    with np.errstate(all="ignore"):
+        scaled = diags_array(1 / abs(whole).sum(axis=1)) @ whole
+        x = linalg.bicgstab(scaled, b, rtol=1e-9, maxiter=50)[0]
+        return bool(abs(scaled @ x - b).max() < 1e-6 and abs(x).max() < 1e4)
 
 
 class Iterative(LinearSolver):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from ..._jax.exchanges import made_whole, tiled_again
 from ..._jax.sharding import replicated
-from ..._jax.trees import by_parts, complexify, is_complex
+from ..._jax.trees import by_parts, complexify, full_precision, is_complex
 from ..._jax.types import PyTree
 
 Groups = tuple[tuple[int, ...], ...]
@@ -23,9 +23,11 @@ def dense_in_turn(groups: Groups, matrix: jax.Array, y: PyTree) -> PyTree:
     def times(axes: tuple[int, ...], x: jax.Array) -> jax.Array:
         a = replicated(matrix).astype(x.dtype)
         if [axis % x.ndim for axis in axes] == [x.ndim - 1]:
-            return jnp.matmul(x, a.T, precision="highest")
+            return jnp.matmul(x, a.T, precision=full_precision(x))
         count, tensor = len(axes), a.reshape([x.shape[axis] for axis in axes] * 2)
-        x = jnp.tensordot(tensor, x, ([*range(count, 2 * count)], axes), precision="highest")
+        x = jnp.tensordot(
+            tensor, x, ([*range(count, 2 * count)], axes), precision=full_precision(x)
+        )
         return jnp.moveaxis(x, range(count), axes)
 
     def apply(x: jax.Array) -> jax.Array:

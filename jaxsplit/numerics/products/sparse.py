@@ -88,8 +88,7 @@ def as_entries(matrix: object) -> Entries:
 
 def coordinates(indices: Numeric, size: int, xp: ModuleType) -> tuple[Numeric, Numeric, Numeric]:
     """The rows, the columns, and a mask that is false for padding. Negative indices wrap."""
-    indices = indices.astype(np.int32)
-    rows, columns = xp.where(indices < 0, indices + size, indices).T
+    rows, columns = (xp.where(x < 0, x + size, x) for x in indices.astype(np.int32).T)
     return rows, columns, (xp.minimum(rows, columns) >= 0) & (xp.maximum(rows, columns) < size)
 
 

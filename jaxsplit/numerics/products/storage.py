@@ -66,6 +66,11 @@ def matrix_sum(matrices: Sequence[Matrix]) -> Matrix:
 class Storage(eqx.Module):
     """The way in which matrices of one kind are packed, and then multiplied."""
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether all matrices of this kind are known to be diagonal."""
+        return False
+
     @abc.abstractmethod
     def pack(self, matrix: Matrix) -> PyTree:
         """The arrays that `product` needs."""
@@ -98,6 +103,10 @@ class KnownPattern(Storage):
     @classmethod
     def of(cls, indices: Numeric, size: int) -> "KnownPattern":
         return cls(*packing_for(np.asarray(indices), size))
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.packing.is_banded and self.packing.halo == 0
 
     def pack(self, matrix: Matrix) -> PyTree:
         return self.packing.pack(matrix.values, self.places)

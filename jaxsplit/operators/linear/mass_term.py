@@ -11,8 +11,8 @@ from ...numerics.products.axes import along_whole
 from ...numerics.runge_kutta.collocation import COLLOCATIONS, Collocation
 from ..bound import Bound
 from ..context import Context
+from .bound_matrix import BoundMatrix
 from .exponential import Exponential
-from .generator import Generator
 from .implicit import Implicit, Rational
 from .matrices import generator_with_mass
 from .pencil import Mass, Pencil, solver_for_sum
@@ -22,7 +22,8 @@ from .singular import with_mass_checked
 class MassTerm(NamedTuple):
     """The equation M y' = A y + s(t) along some `axes` of the state."""
 
-    pencil: Pencil
+    mass: BoundMatrix
+    matrix: BoundMatrix
     axes: Axes
     source: StateFunction | None
     has_timed_source: bool
@@ -30,26 +31,29 @@ class MassTerm(NamedTuple):
     def bound(self, context: Context, subsolver: str | None, exact: bool) -> Bound:
         """The bound operator. If it is `exact`, two of its flows may be joined."""
         method = COLLOCATIONS[subsolver] if subsolver else None
+        solves_with_mass = method is None or context.needs_field or self.matrix.timed
+        mass = Mass.of(self.mass) if solves_with_mass else Mass.seldom_solved(self.mass)
+        pencil = Pencil(mass, self.matrix)
+        source = self.source and Partial(_over_mass, mass, self.axes, self.source)
         if method is None:
-            generator = generator_with_mass(context, self.pencil, self.axes)
-            bound = self._exponential(context, generator, exact)
+            generator = generator_with_mass(context, pencil, self.axes)
+            bound: Bound = Exponential.of(context, generator, source, self.has_timed_source, exact)
         else:
-            bound = self._implicit(context, method)
-        return with_mass_checked(context, bound, self.pencil, self._obstacle(context, method))
+            rational = Rational(pencil, solver_for_sum(self.mass, self.matrix), self.axes, method)
+            bound = self._implicit(context, rational, source)
+        return with_mass_checked(context, bound, pencil, self._obstacle(context, method))
 
-    def _exponential(self, context: Context, generator: Generator, exact: bool) -> Bound:
-        source = self.source and Partial(_over_mass, self.pencil.mass, self.axes, self.source)
-        return Exponential.of(context, generator, source, self.has_timed_source, exact)
-
-    def _implicit(self, context: Context, method: Collocation) -> Bound:
-        remedy = "'radau-5', or no sub-solver," if method.order < 5 else "no sub-solver"
-        context.warn_if_lower(method.order, "The sub-solver", remedy)
+    def _implicit(
+        self, context: Context, rational: Rational, source: StateFunction | None
+    ) -> Bound:
+        """The flow by one implicit step. The `source` is M^-1 s(t)."""
+        order = rational.order
+        remedy = "'radau-5', or no sub-solver," if order < 5 else "no sub-solver"
+        context.warn_if_lower(order, "The sub-solver", remedy)
         # The rule for what depends on time need not be better than the step.
-        context = context.replace(order=min(context.order or method.order, method.order))
-        solver = solver_for_sum(self.pencil.mass.matrix, self.pencil.matrix)
-        rational = Rational(self.pencil, solver, self.axes, method)
-        whole = self._exponential(context, rational, exact=False)
-        if self.pencil.timed:
+        context = context.replace(order=min(context.order or order, order))
+        whole = Exponential.of(context, rational, source, self.has_timed_source)
+        if rational.timed:
             return whole
         return Implicit(whole, rational, self.source, self.has_timed_source)
 
@@ -57,7 +61,7 @@ class MassTerm(NamedTuple):
         """Why this flow cannot take a singular mass, or "" if it can."""
         if method is None or not method.is_l_stable:
             return "which only subsolver='radau-5' or 'radau-3' can take, if its index is 1."
-        if self.pencil.timed:
+        if self.matrix.timed:
             return "so its matrix cannot depend on time. Its source can."
         if context.needs_field:
             return "and so no right-hand side for this method. Use a splitting, such as 'strang'."

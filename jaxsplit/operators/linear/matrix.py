@@ -30,7 +30,7 @@ from .exponential import Exponential, LinearKind
 from .generator import When
 from .mass_term import MassTerm
 from .matrices import Dense, generator_of
-from .pencil import Mass, Pencil, identity
+from .pencil import identity
 
 
 class Linear(LinearKind):
@@ -153,9 +153,9 @@ class Linear(LinearKind):
         source = self._bound_source(context, matrix.size, groups)
         is_timed = takes_time(self._source)
         if not self._is_plain:
-            mass = identity(matrix.size) if self._mass is None else self._mass
-            pencil = Pencil(Mass.of(BoundMatrix.of(context, "mass", mass)), matrix)
-            term = MassTerm(pencil, _one_group(context, groups), source, is_timed)
+            given = identity(matrix.size) if self._mass is None else self._mass
+            mass = BoundMatrix.of(context, "mass", given)
+            term = MassTerm(mass, matrix, _one_group(context, groups), source, is_timed)
             return term.bound(context, self._subsolver, self.exact)
         needs_phis = source is not None or context.forced or context.needs_field
         generator = generator_of(context, matrix, groups, needs_phis)

@@ -12,7 +12,7 @@ from ..._jax.trees import is_complex
 from ..._jax.types import PyTree
 from ..._jax.unstable.tracing import eagerly, without_a_mesh
 from ...numerics.linear_solves.choice import solver_for
-from ...numerics.linear_solves.krylov import Iterative
+from ...numerics.linear_solves.krylov import Iterative, converges_quickly
 from ...numerics.linear_solves.solver import ByInverse, Factored, LinearSolver
 from ...numerics.products.sparse import Entries
 from ...numerics.products.storage import (
@@ -48,6 +48,16 @@ class Mass(eqx.Module):
 
         question = "factors", matrix.like
         return cls(matrix, solver, *remembered(jax.tree.leaves(value), question, answer))
+
+    @classmethod
+    def seldom_solved(cls, matrix: BoundMatrix) -> "Mass":
+        """`of`, for a flow that only multiplies by M. A few iterations then replace its factors."""
+        value, storage = matrix.concrete, matrix.storage
+        if isinstance(value, Entries) and not storage.is_diagonal:
+            question = functools.partial(converges_quickly, value)
+            if remembered(jax.tree.leaves(value), "converges", question):
+                return cls(matrix, Iterative(storage), None, True)
+        return cls.of(matrix)
 
     def factored_for(self, args: PyTree) -> Factored:
         return self.factored or self.solver.factor(self.matrix.value(None, args))

@@ -5,13 +5,12 @@ If M is singular, some combinations of the equations M y' = A y + s are constrai
 zero rows is replaced by that row of A. Only the Radau methods can step such a system.
 """
 
-
 import jax
 import jax.numpy as jnp
 
 from ..._jax.derivatives import frozen
 from ..._jax.memory import remembered
-from ..._jax.trees import scale
+from ..._jax.trees import full_precision, scale
 from ..._jax.types import PyTree
 from ..._jax.unstable.tracing import eagerly, without_a_mesh
 from ..._status import Flowed, Status, status_unless, worst
@@ -129,7 +128,7 @@ def _with_zero_rows(mass: jax.Array, matrix: jax.Array) -> tuple[jax.Array, jax.
 
     def combined(rows: jax.Array) -> jax.Array:
         with jax.numpy_dtype_promotion("standard"):
-            new = jnp.matmul(left.conj().T, rows, precision="highest")
+            new = jnp.matmul(left.conj().T, rows, precision=full_precision(rows))
         return jnp.where(abs(new) > rounding * abs(rows).sum(axis=0, keepdims=True), new, 0)
 
     return combined(mass), combined(matrix)

@@ -12,7 +12,11 @@ from jaxsplit.operators.binding.binder import Binder
 from jaxsplit.operators.linear.generator import When
 from tests.support import decay, gap, matrices
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
+pytestmark = [
+    pytest.mark.quick_compile,
+    pytest.mark.standard_promotion,
+    pytest.mark.usefixtures("small_sparse_stays_sparse"),
+]
 M, K, EYE = matrices(1, size=4)[0], np.fft.fftfreq(4, 1 / 4), np.eye(4)
 DFT = np.fft.fft(EYE)
 VECTORS = list(np.random.default_rng(0).normal(size=(3, 4, 4)))
@@ -27,6 +31,8 @@ KINDS = {
         js.Fourier(-(K**2)),
         np.kron(EYE, np.linalg.solve(DFT, -(K**2)[:, None] * DFT).real),
     ),
+    "mass": (js.Linear(M, mass=EYE + M.T), np.kron(EYE, np.linalg.solve(EYE + M.T, M))),
+    "coupled": (js.Fourier(M[..., None], coupled=True), np.kron(M, EYE)),
     "part": (js.Part(1, js.Linear(M)), np.kron(np.diag(EYE[1]), M)),
     "wrapped": (js.Wrapper(js.Diagonal(M)), np.diag(M.ravel())),
 }

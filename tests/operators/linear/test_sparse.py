@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator, expm_multiply
 import jaxsplit as js
 from tests.support import central_difference, gap
 
-pytestmark = pytest.mark.quick_compile
+pytestmark = [pytest.mark.quick_compile, pytest.mark.usefixtures("small_sparse_stays_sparse")]
 N = 120
 X = np.linspace(0, 1, N)
 ROUGH = 1 + np.random.default_rng(0).normal(size=N)

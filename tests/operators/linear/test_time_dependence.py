@@ -13,7 +13,11 @@ from scipy.integrate import solve_ivp
 import jaxsplit as js
 from tests.support import central_difference, gap, matrices, order_of, truth
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
+pytestmark = [
+    pytest.mark.quick_compile,
+    pytest.mark.standard_promotion,
+    pytest.mark.usefixtures("small_sparse_stays_sparse"),
+]
 A, B, C = 2 * matrices(3, 4)
 Y0, K = np.array([1.0, -0.5, 0.3, 0.8]), np.array([0.0, 1, -2, -1])
 

@@ -14,7 +14,11 @@ import jaxsplit as js
 from jaxsplit._jax.unstable.jaxprs import equations, inner_jaxprs, type_of
 from tests.support import ONCE, central_difference, gap, matrices, order_of, truth
 
-pytestmark = [pytest.mark.quick_compile, pytest.mark.standard_promotion]
+pytestmark = [
+    pytest.mark.quick_compile,
+    pytest.mark.standard_promotion,
+    pytest.mark.usefixtures("small_sparse_stays_sparse"),
+]
 K = np.fft.fftfreq(6, 1 / 6)
 RATES = -np.array([0, 1, 3, 10, 100, 1000.0])
 A, B = (100 * (x - x.T) / 30 - 100 * x @ x.T for x in matrices(2, size=6))
