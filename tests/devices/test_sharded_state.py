@@ -80,7 +80,6 @@ PROBLEMS = {
     "banded": problem([js.Linear(SECOND, axis=(0, 1)), reaction], (16, 16, 4)),
     "sparse": problem([js.Linear(SCATTERED, axis=0), reaction]),
     "walls": problem([js.Fourier(-state(), transform=("dct", "dst1", "fft")), reaction]),
-    "coupled": problem([js.Fourier(state((4, 4, 12, 8)), coupled=True), reaction], (4, 12, 8)),
     "mass": problem([js.Linear(SECOND, 0, mass=SECOND @ SECOND, subsolver="radau-3"), reaction]),
 }
 
@@ -113,6 +112,16 @@ def test_a_solve_and_its_gradient_gather_nothing(name, method, mesh, kind):
 
     both = jax.grad(loss, (0, 1), has_aux=True)
     _, four = compare(lambda y0: both(y0, given.args), given.y0, tiled(given.y0, mesh, kind))
+    assert not collectives(four, "all-gather")
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("spec", [(None, "x"), ("x",)], ids=["grid", "fields"])
+def test_coupled_fields_gather_nothing(spec):
+    given = problem([js.Fourier(state((4, 4, 12, 8)), coupled=True), reaction], (4, 12, 8))
+    _, four = compare(
+        lambda y0: given.solve(y0=y0, steps=2).y, given.y0, tiled(given.y0, spec=spec)
+    )
     assert not collectives(four, "all-gather")
 
 

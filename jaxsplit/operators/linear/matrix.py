@@ -1,5 +1,6 @@
 """Linear terms that are given by a matrix."""
 
+import functools
 import inspect
 import math
 
@@ -59,9 +60,8 @@ class Linear(LinearKind):
     matrix: CoefficientLike
     axis: int | tuple[int, ...]
     source: CoefficientLike = None
-    # These two are private, since a subclass may have a `mass` or a `subsolver` of its own.
-    _mass: CoefficientLike = None
-    _subsolver: str | None = None
+    mass: CoefficientLike = None
+    subsolver: str | None = None
 
     def __init__(
         self,
@@ -74,26 +74,27 @@ class Linear(LinearKind):
     ) -> None:
         if takes_time(mass):
             raise TypeError("A mass cannot depend on time. Give a matrix, or a function of (args).")
-        if not isinstance(subsolver, str | None):
-            raise TypeError(
-                f"The subsolver of a js.Linear is one of {list(COLLOCATIONS)}, got {subsolver!r}."
-            )
-        self.matrix, self._mass = _as_kept("matrix", matrix), _as_kept("mass", mass)
-        if subsolver is not None:
-            self._subsolver = known_name("subsolver of js.Linear", subsolver, COLLOCATIONS)
+        self.matrix = _as_kept("matrix", matrix)
         self.axis = tuple(axis) if isinstance(axis, list | tuple) else int(axis)
-        if source is not None or not self._has_own_source:
+        if source is not None or not _redefines(type(self), "source"):
             self.source = as_given("source", source)
-
-    @property
-    def _has_own_source(self) -> bool:
-        """Whether a subclass has an attribute `source`, which may then mean something else."""
-        kinds = type(self).__mro__[: type(self).__mro__.index(Linear)]
-        return any("source" in {*vars(x), *inspect.get_annotations(x)} for x in kinds)
+        for name, value in ("mass", _as_kept("mass", mass)), ("subsolver", _as_name(subsolver)):
+            if not _redefines(type(self), name):
+                setattr(self, name, value)
+            elif value is not None:
+                raise TypeError(f"{type(self).__name__} has its own `{name}`. Rename that one.")
 
     @property
     def _source(self) -> CoefficientLike:
-        return None if self._has_own_source else self.source
+        return None if _redefines(type(self), "source") else self.source
+
+    @property
+    def _mass(self) -> CoefficientLike:
+        return None if _redefines(type(self), "mass") else self.mass
+
+    @property
+    def _subsolver(self) -> str | None:
+        return None if _redefines(type(self), "subsolver") else self.subsolver
 
     @property
     def _traits(self) -> Traits:
@@ -199,6 +200,23 @@ class Linear(LinearKind):
             f"axis {self.axis} of the state, whose shape is "
             f"{' and '.join(dict.fromkeys(str(x.shape) for x in leaves))}.{hint}"
         )
+
+
+@functools.lru_cache(maxsize=256)
+def _redefines(kind: type[Linear], name: str) -> bool:
+    """Whether a subclass has an attribute of this `name`, which may then mean something else."""
+    subclasses = kind.__mro__[: kind.__mro__.index(Linear)]
+    return any(name in {*vars(x), *inspect.get_annotations(x)} for x in subclasses)
+
+
+def _as_name(subsolver: object) -> str | None:
+    if not isinstance(subsolver, str | None):
+        raise TypeError(
+            f"js.Linear takes a subsolver from {list(COLLOCATIONS)}, got {subsolver!r}."
+        )
+    return (
+        None if subsolver is None else known_name("subsolver of js.Linear", subsolver, COLLOCATIONS)
+    )
 
 
 def _as_kept(name: str, matrix: CoefficientLike) -> CoefficientLike:

@@ -1,5 +1,6 @@
 """Mass matrices and implicit steps, against SciPy on dense matrices."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -282,7 +283,8 @@ def test_adaptive_steps_studies_and_a_reversible_gradient():
 
 @pytest.mark.exhaustive
 def test_direct_calls_and_pickles():
-    operator = pickle.loads(pickle.dumps(js.Linear(A, mass=M, subsolver="Radau_3")))
+    operator = dataclasses.replace(js.Linear(2 * A, mass=M, subsolver="Radau_3"), matrix=A)
+    operator = pickle.loads(pickle.dumps(operator))
     h = jnp.asarray(0.3 + 0.1j)
     y = operator.flow(0.0, h, Y0, None, operator.prepare(h, Y0, None))
     assert gap(y, stability_function("radau-3", complex(h) * L) @ Y0) < 1e-13
@@ -305,9 +307,12 @@ def test_a_subclass_may_have_a_mass_of_its_own():
     class Spring(js.Linear):
         mass: float
 
-        def __init__(self, mass):
-            super().__init__(np.array([[0, 1 / mass], [-1, 0]]))
+        def __init__(self, mass, inertia=None):
             self.mass = mass
+            super().__init__(np.array([[0, 1 / mass], [-1, 0]]), mass=inertia)
+
+    with pytest.raises(TypeError, match="has its own `mass`"):
+        Spring(4.0, np.eye(2))
 
     assert gap(js.solve([Spring(4.0)], (0, 2 * np.pi), np.ones(2), steps=1).y, -np.ones(2)) < 1e-14
 
