@@ -52,7 +52,12 @@ def vary_like(tree: PyTree, others: PyTree, skip: Callable[[object], bool] | Non
     """
     if (yes := variation(others)) is None:
         return tree
-    return jax.tree.map(lambda x: jnp.where(yes, x, x) if is_array(x) else x, tree, is_leaf=skip)
+
+    def varied(x: jax.Array) -> jax.Array:
+        """For an empty array, `jnp.where` gives a constant."""
+        return jnp.where(yes, x, x) if x.size else jax.lax.full_like(yes, 0, x.dtype, x.shape)
+
+    return jax.tree.map(lambda x: varied(x) if is_array(x) else x, tree, is_leaf=skip)
 
 
 def varies_like(a: jax.Array, b: jax.Array) -> bool:

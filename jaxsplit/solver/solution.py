@@ -24,10 +24,10 @@ _CAUSES = {
     Status.SUBSOLVER_FAILED: (
         "an operator's flow failed, as when a sub-solver does not converge or runs out of steps, "
         "or a sparse or affine term is too stiff for its step or not finite. Use more steps or "
-        "substeps, or loosen the sub-solver's tolerance. A js.Linear takes any stiffness with "
-        "subsolver='radau-5', 'radau-3' or 'crank-nicolson', unless M - hA is singular or its "
-        "iterative solve does not converge. With nonnegative=True, an adaptive sub-solver also "
-        "fails if its own term leads below 0"
+        "substeps, or loosen the sub-solver's tolerance. For a stiff js.Linear, pass "
+        "subsolver='radau-5', 'radau-3' or 'crank-nicolson'. Those fail if M - hA is nearly "
+        "singular in this precision, or an iterative solve does not converge. With "
+        "nonnegative=True, an adaptive sub-solver also fails if its own term leads below 0"
     ),
     Status.MAX_STEPS: (
         "it needs more steps than max_steps allows. Raise max_steps, loosen rtol or use a method "
@@ -68,9 +68,9 @@ _CAUSES = {
         "set flow_order in place of exact on a kind of your own"
     ),
     Status.SINGULAR_MASS: (
-        "a js.Linear has a singular mass matrix that it cannot take. That needs a constant matrix, "
-        "subsolver='radau-5' or 'radau-3', and constraints of index 1, which in a large sparse "
-        "matrix have to be zero rows of the mass"
+        "a js.Linear has a singular mass matrix that it cannot take. That needs a splitting, a "
+        "constant matrix, subsolver='radau-5' or 'radau-3', and constraints of index 1, which in "
+        "a large sparse matrix have to be zero rows of the mass"
     ),
     Status.IMPULSE_IN_FLOW: (
         "a flow changes the state all at once at one of the jumps. No flow is taken across a jump, "

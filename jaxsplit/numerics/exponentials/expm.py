@@ -123,6 +123,13 @@ def _product(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _norm(a: jax.Array) -> jax.Array:
-    """An upper bound on the 1-norm, with no derivative."""
-    a = jax.lax.stop_gradient(a)
-    return (jnp.abs(a.real) + jnp.abs(a.imag)).sum(axis=0).max(axis=0)[None, None]
+    """An upper bound on the 1-norm, with no derivative.
+
+    Entries in very different units, as in a wave equation, inflate that beyond all the squarings.
+    Products do not depend on the units, so the bound in even ones then serves, with a wide margin.
+    """
+    moduli = jax.lax.stop_gradient(jnp.abs(a.real) + jnp.abs(a.imag))
+    rows, columns = moduli.sum(axis=1), moduli.sum(axis=0)
+    units = jnp.sqrt(jnp.sqrt(1 + rows) / jnp.sqrt(1 + columns))
+    evened = (moduli / units[:, None]).sum(axis=0) * units
+    return jnp.minimum(columns.max(axis=0), 2.0**20 * evened.max(axis=0))[None, None]

@@ -70,6 +70,7 @@ def series_for(product: Product, like: PyTree, h: jax.Array, count: int, loops: 
     last polynomial stays bounded on a probe. If it never does, the series has 0 substeps.
     """
     probe, h = probe_like(like), frozen(h)
+    probe = vary_like(probe, (h, product(probe)))  # A trace of the product keeps its input's type.
     frozen_product = frozen(hoisted(product, probe))
     sizes = units(frozen_product, probe, h)
     guess = _times_step(estimate(_in_units(frozen_product, sizes), probe), h)

@@ -104,8 +104,6 @@ def units(product: Callable[[PyTree], PyTree], probe: PyTree, h: jax.Array) -> P
     is more.
     """
 
-    start = vary_like(probe, product(probe))
-
     def power(carry: tuple[PyTree, PyTree], height: jax.Array) -> tuple[PyTree, jax.Array]:
         x = product(carry[0])
         top = largest([abs(z) for z in jax.tree.leaves(x)])
@@ -115,13 +113,13 @@ def units(product: Callable[[PyTree], PyTree], probe: PyTree, h: jax.Array) -> P
 
     def run(before: tuple[PyTree, jax.Array], _: None) -> tuple[tuple[PyTree, jax.Array], None]:
         """The first run finds the heights of the powers, and the second uses them."""
-        zeros = jax.tree.map(lambda x: jnp.zeros_like(x.real), start)
-        (_, sizes), log_growths = jax.lax.scan(power, (start, zeros), before[1])
+        zeros = jax.tree.map(lambda x: jnp.zeros_like(x.real), probe)
+        (_, sizes), log_growths = jax.lax.scan(power, (probe, zeros), before[1])
         log_rate = jnp.maximum(log_growths[_POWERS // 2 :].mean(), -jnp.log(abs(h)))
         return (sizes, jnp.exp(jnp.cumsum(log_growths - log_rate)).astype(before[1].dtype)), None
 
-    blank = jax.tree.map(jnp.real, start), np.zeros(_POWERS, real_dtype(start))
-    sizes = jax.lax.scan(run, vary_like(blank, (start, h)), length=2)[0][0]
+    blank = jax.tree.map(jnp.real, probe), np.zeros(_POWERS, real_dtype(probe))
+    sizes = jax.lax.scan(run, vary_like(blank, probe), length=2)[0][0]
     return jax.tree.map(lambda size: jnp.where(size > _UNEVEN, size, 1), sizes)
 
 

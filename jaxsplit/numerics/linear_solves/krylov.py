@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import bicgstab, gmres
+from jax.typing import ArrayLike
 
-from ..._jax.derivatives import frozen
 from ..._jax.trees import cast, from_real_parts, real_dtype, real_parts, scale
 from ..._jax.types import PyTree
+from ...jaxprs.varying import with_all_varying
 from ..products.sparse import Entries, to_scipy
-from ..products.storage import Matrix
-from .solver import Factored, LinearSolver, trial_vector
+from ..products.storage import Matrix, Storage
+from .solver import Factored, LinearSolver
 
 _BASIS, _RESTARTS = 40, 100  # Of GMRES.
 _MOST_ITERATIONS = 4000  # Of BiCGStab.
@@ -54,14 +55,8 @@ def converges_quickly(matrix: Entries) -> bool:
 class Iterative(LinearSolver):
     """For a sparse matrix that is too large to factor, or whose pattern is not known ahead.
 
-    The scaling of the rows is its preconditioner, much as Jacobi's would be.
+    The scaling of its rows and columns is its preconditioner, much as Jacobi's would be.
     """
-
-    def is_regular(self, factored: Factored) -> jax.Array:
-        return jnp.isfinite(self._solution(frozen(factored), trial_vector(factored))).all()
-
-    def _is_sound(self, factored: Factored) -> jax.Array:
-        return jnp.asarray(True)  # Each solve tests its own residual.
 
     def _factors(self, matrix: Matrix) -> jax.Array:
         """For each row: the factor that makes its diagonal entry positive."""
@@ -71,39 +66,43 @@ class Iterative(LinearSolver):
         return jnp.where(diagonal == 0, 1, jnp.sign(diagonal).conj())
 
     def _solution(self, factored: Factored, b: jax.Array) -> jax.Array:
-        product = functools.partial(self.storage.product, factored.packed)
-        return _preconditioned(factored.factors, product, b)
+        return with_all_varying(functools.partial(_solved, False), self.storage, factored, b)
 
     def _transposed_solution(self, factored: Factored, b: jax.Array) -> jax.Array:
-        product = functools.partial(self.storage.product, factored.packed)
-        return _preconditioned(factored.factors, lambda x: jax.vjp(product, x)[1](x)[0], b)
+        return with_all_varying(functools.partial(_solved, True), self.storage, factored, b)
 
 
-def _preconditioned(signs: jax.Array, product: _Product, b: jax.Array) -> jax.Array:
+def _solved(is_transposed: bool, storage: Storage, factored: Factored, b: jax.Array) -> jax.Array:
     """`_iterated` for each vector along the last axis of `b`, since each has a unit of its own."""
     if b.ndim > 1:
-        return jax.vmap(functools.partial(_preconditioned, signs, product))(b)
-    return _iterated(lambda x: signs * product(x), signs * b)
+        return jax.vmap(functools.partial(_solved, is_transposed, storage, factored))(b)
+    plain, signs = functools.partial(storage.product, factored.packed), factored.factors
+
+    def product(x: jax.Array) -> jax.Array:
+        return signs * (jax.vjp(plain, x)[1](x)[0] if is_transposed else plain(x))
+
+    return _iterated(product, signs * b, factored.condition)
 
 
-def _iterated(product: _Product, b: jax.Array) -> jax.Array:
-    """The x with `product(x) = b`, or NaN if its residual stays too large.
+def _iterated(product: _Product, b: jax.Array, condition: ArrayLike = 1.0) -> jax.Array:
+    """The x with `product(x) = b`, or NaN if its residual stays too large for that `condition`.
 
     BiCGStab is the faster, but can stall or break down, as it does on waves. GMRES then takes over.
     """
     # JAX's methods take a norm below the rounding of 1 for 0, so the unit of b must not reach them.
     largest = abs(b).max()
     unit = jnp.where(largest > 0, largest, 1)
-    b, eps = scale(1 / unit, b), float(np.finfo(b.dtype).eps)
-    norm, tolerance = jnp.linalg.norm, eps**0.75
+    b, eps, norm = scale(1 / unit, b), float(np.finfo(b.dtype).eps), jnp.linalg.norm
+    wanted = jnp.clip(10 * eps**0.75 / condition, eps, eps**0.75) * norm(b)
 
     def allowed(x: jax.Array) -> jax.Array:
-        """The rounding of the product sets a floor, which is high for a stiff matrix."""
-        return 10 * tolerance * norm(b) + jnp.minimum(10 * eps * norm(x), 0.01 * norm(b))
+        """The rounding of the product sets a floor."""
+        return 10 * (wanted + eps * norm(x))
 
     with jax.numpy_dtype_promotion("standard"):
-        x = bicgstab(product, b, tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
+        x = bicgstab(product, b, tol=0.0, atol=wanted, maxiter=_MOST_ITERATIONS)[0]
         x = jnp.where(norm(product(x) - b) < norm(b), x, 0)
         settings = {"restart": _BASIS, "maxiter": _RESTARTS, "solve_method": "incremental"}
         x = gmres(product, b, x, tol=0.0, atol=allowed(x) / 2, **settings)[0]
-    return jnp.where(norm(product(x) - b) <= allowed(x), scale(unit, x), jnp.nan)
+    is_solved = norm(product(x) - b) <= jnp.minimum(allowed(x), eps**0.25 * norm(b))
+    return jnp.where(is_solved, scale(unit, x), jnp.nan)

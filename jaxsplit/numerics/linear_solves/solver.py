@@ -12,20 +12,38 @@ import jax
 import jax.numpy as jnp
 
 from ..._jax.derivatives import frozen
-from ..._jax.trees import by_parts, complexify, is_complex, scale, weighted_sum
+from ..._jax.trees import by_parts, complexify, is_complex, weighted_sum
 from ..._jax.types import PyTree
 from ..exponentials.spectrum import probe_like
-from ..products.storage import Matrix, Storage, as_dense, row_sums, with_rows_scaled
+from ..products.storage import (
+    Matrix,
+    Storage,
+    as_dense,
+    row_sums,
+    transposed,
+    with_columns_scaled,
+    with_rows_scaled,
+)
 
-_SINGULAR = 0.01  # A singular matrix leaves more than this share of a right-hand side unsolved.
+_SWEEPS = 3  # Of scaling the columns. One evens out the units of two fields.
 
 
 class Factored(NamedTuple):
-    """A matrix that is ready for solves. Its rows are scaled, so their units do not matter."""
+    """A matrix that is ready for solves. It is scaled, so that its units do not matter."""
 
-    scales: jax.Array  # For each row. They are NaN if the matrix could not be factored.
+    row_scales: jax.Array  # They are NaN if the matrix could not be factored.
+    column_scales: jax.Array
     packed: PyTree  # The scaled matrix. Derivatives pass through this, and not the factors.
     factors: PyTree
+    condition: jax.Array  # About how much a solve magnifies an error in its right-hand side.
+
+    @property
+    def is_regular(self) -> jax.Array:
+        return jnp.isfinite(self.row_scales).all()
+
+    @property
+    def is_complex(self) -> bool:
+        return any(map(is_complex, jax.tree.leaves(self.packed)))
 
 
 class LinearSolver(eqx.Module):
@@ -48,46 +66,50 @@ class LinearSolver(eqx.Module):
     @jax.jit
     def factor(self, matrix: Matrix) -> Factored:
         """`matrix`, made ready for `solve`."""
-        scales = 1 / row_sums(frozen(matrix))
-        matrix = with_rows_scaled(matrix, scales)
-        factored = Factored(scales, self.storage.pack(matrix), self._factors(frozen(matrix)))
-        return factored._replace(scales=jnp.where(self._is_sound(factored), scales, jnp.nan))
+        rows, columns = _equilibration(frozen(matrix))
+        matrix = with_columns_scaled(with_rows_scaled(matrix, rows), columns)
+        packed, factors = self.storage.pack(matrix), self._factors(frozen(matrix))
+        factored = Factored(rows, columns, packed, factors, jnp.ones((), rows.dtype))
+        is_sound, condition = self._trial(frozen(factored))
+        return factored._replace(row_scales=jnp.where(is_sound, rows, jnp.nan), condition=condition)
 
     @jax.jit  # A flow has many solves, which then share one trace.
     def solve(self, factored: Factored, b: jax.Array) -> jax.Array:
         """The x whose product with the matrix is `b`."""
-        if is_complex(b) and not _is_complex(factored):
+        if is_complex(b) and not factored.is_complex:
             return by_parts(functools.partial(self.solve, factored), b)
-        b, constant = complexify(b) if _is_complex(factored) else b, frozen(factored)
-        return jax.lax.custom_linear_solve(
+        b, constant = complexify(b) if factored.is_complex else b, frozen(factored)
+        x = jax.lax.custom_linear_solve(
             functools.partial(self.storage.product, factored.packed),
-            weighted_sum([factored.scales], [b]),
+            weighted_sum([factored.row_scales], [b]),
             lambda _, b: self._solution(constant, b),
             lambda _, b: self._transposed_solution(constant, b),
         )
+        return weighted_sum([factored.column_scales], [x])
 
-    def is_regular(self, factored: Factored) -> jax.Array:
-        """Whether the matrix has solutions that this solver can find."""
-        return jnp.isfinite(factored.scales).all()
+    def _trial(self, factored: Factored) -> tuple[jax.Array, jax.Array]:
+        """From one solve: whether the factors are sound, and the `condition`.
 
-    def _is_sound(self, factored: Factored) -> jax.Array:
-        """Whether a trial solve leaves a residual that rounding explains."""
-        factored = frozen(factored)
-        b = trial_vector(factored)
+        They are if rounding explains the residual, and leaves a quarter of the digits. Only by
+        chance would a singular matrix have this right-hand side in its range.
+        """
+        b = probe_like(factored.row_scales)
+        b, eps = complexify(b) if factored.is_complex else b, float(jnp.finfo(b.dtype).eps)
         x = self._solution(factored, b)
-        residual = abs(self.storage.product(factored.packed, x) - b).max()
-        rounding = scale(jnp.sqrt(jnp.finfo(b.dtype).eps), abs(x).max())
-        return residual <= jnp.minimum(rounding, _SINGULAR)
+        residual, size = abs(self.storage.product(factored.packed, x) - b).max(), abs(x).max()
+        keeps_digits = jnp.maximum(residual, eps * size) <= eps**0.25
+        return keeps_digits & (residual <= eps**0.5 * size), size
 
 
-def trial_vector(factored: Factored) -> jax.Array:
-    """A right-hand side with entries near 1, which only chance would put in a singular range."""
-    b = probe_like(factored.scales)
-    return complexify(b) if _is_complex(factored) else b
+def _equilibration(matrix: Matrix) -> tuple[jax.Array, jax.Array]:
+    """Scales after which the moduli in each row sum to 1, and those in each column nearly."""
 
+    def sweep(_: jax.Array, scales: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        columns = 1 / row_sums(transposed(with_rows_scaled(matrix, scales[0])))
+        return 1 / row_sums(with_columns_scaled(matrix, columns)), columns
 
-def _is_complex(factored: Factored) -> bool:
-    return any(map(is_complex, jax.tree.leaves(factored.packed)))
+    rows = 1 / row_sums(matrix)
+    return jax.lax.fori_loop(0, _SWEEPS, sweep, (rows, jnp.ones_like(rows)))
 
 
 class ByInverse(LinearSolver):

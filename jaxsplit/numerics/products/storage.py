@@ -53,6 +53,16 @@ def with_rows_scaled(matrix: Matrix, factors: jax.Array) -> Matrix:
     return Entries(scale(factors, values), matrix.indices, matrix.shape)
 
 
+def with_columns_scaled(matrix: Matrix, factors: jax.Array) -> Matrix:
+    return transposed(with_rows_scaled(transposed(matrix), factors))
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, Entries):
+        return Entries(matrix.values, matrix.indices[:, ::-1], matrix.shape)
+    return matrix.T
+
+
 def matrix_sum(matrices: Sequence[Matrix]) -> Matrix:
     """The sum of matrices of one precision. If all are sparse, it lists their entries in turn."""
     if any(map(is_complex, matrices)):

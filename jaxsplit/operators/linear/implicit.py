@@ -28,6 +28,7 @@ from ...numerics.products.axes import along_whole
 from ...numerics.products.storage import matrix_sum, with_rows_scaled
 from ...numerics.runge_kutta.collocation import Collocation, Fraction
 from ..bound import BoundWrapper
+from ..context import Context
 from ..protocol import Traits
 from .generator import Generator, When
 from .matrices import family_of
@@ -163,6 +164,12 @@ class Implicit(BoundWrapper):
             loads = [jax.tree.map(jnp.add, x, extra) for x in loads] or [extra]
         loads = jax.tree.map(functools.partial(scale, h), loads)
         return self.rational.step(h, y, loads, prepared)
+
+
+def warn_if_order_is_lost(context: Context, generator: Generator) -> None:
+    """Warn if the generator takes implicit steps, whose order is below the method's."""
+    remedy = "'radau-5', or no sub-solver," if (context.order or 0) <= 5 else "no sub-solver"
+    context.warn_if_lower(generator.order, "The sub-solver", remedy)
 
 
 def _not_zero(h: jax.Array, tiny_step: jax.Array | None) -> jax.Array:

@@ -13,7 +13,7 @@ from ..bound import Bound
 from ..context import Context
 from .bound_matrix import BoundMatrix
 from .exponential import Exponential
-from .implicit import Implicit, Rational
+from .implicit import Implicit, Rational, warn_if_order_is_lost
 from .matrices import generator_with_mass
 from .pencil import Mass, Pencil, solver_for_sum
 from .singular import with_mass_checked
@@ -48,8 +48,7 @@ class MassTerm(NamedTuple):
     ) -> Bound:
         """The flow by one implicit step. The `source` is M^-1 s(t)."""
         order = rational.order
-        remedy = "'radau-5', or no sub-solver," if order < 5 else "no sub-solver"
-        context.warn_if_lower(order, "The sub-solver", remedy)
+        warn_if_order_is_lost(context, rational)
         # The rule for what depends on time need not be better than the step.
         context = context.replace(order=min(context.order or order, order))
         whole = Exponential.of(context, rational, source, self.has_timed_source)

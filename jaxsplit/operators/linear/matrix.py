@@ -32,6 +32,7 @@ from .generator import When
 from .mass_term import MassTerm
 from .matrices import Dense, generator_of
 from .pencil import identity
+from .singular import NO_FIELD, SingularMassError
 
 
 class Linear(LinearKind):
@@ -48,9 +49,9 @@ class Linear(LinearKind):
     With a `mass` matrix M, the term is the y' of M y' = `matrix @ y + source`. M takes the same
     forms as `matrix`, but cannot depend on time, and other operators do not see it.
 
-    A `subsolver` takes one implicit step in place of each exponential, at a cost that does not
-    grow with the stiffness. It is "crank-nicolson", "radau-3" or "radau-5". The Radau methods also
-    take a singular M of index 1.
+    A `subsolver` takes one implicit step in place of each exponential, which is far cheaper for a
+    stiff sparse matrix. It is "crank-nicolson", "radau-3" or "radau-5". The Radau methods also take
+    a singular M of index 1.
 
     >>> rotation = js.Linear(jnp.array([[0.0, -1.0], [1.0, 0.0]]))
     >>> js.solve([rotation], (0, jnp.pi), jnp.array([1.0, 1.0]), steps=1).y.round(12).tolist()
@@ -125,13 +126,16 @@ class Linear(LinearKind):
 
     def flow(self, t: jax.Array, h: jax.Array, y: PyTree, args: PyTree, prepared: PyTree) -> PyTree:
         if prepared is None:
-            return flow_alone(self._plain(self._mass), t, h, y, args)
+            return flow_alone(self._plain(self._mass, self._subsolver), t, h, y, args)
         return dense_in_turn(self._groups(Binder.of(y, None), prepared.shape), prepared, y)
 
     def field(self, t: jax.Array, y: PyTree, args: PyTree) -> PyTree:
         with jax.ensure_compile_time_eval():  # A mass with a value is factored once, not each time.
             mass = Coefficient.of(self._mass)(None, args)
-        return LinearKind.field(self._plain(mass), t, y, args)
+        try:
+            return LinearKind.field(self._plain(mass, None), t, y, args)
+        except SingularMassError:
+            raise NotImplementedError(NO_FIELD) from None
 
     def result_like(self, context: Context) -> PyTree:
         parts = [bind_coefficient(context, "matrix", self.matrix, as_matrix)[1]]
@@ -175,10 +179,9 @@ class Linear(LinearKind):
             )
         return Partial(_on_state, source)
 
-    def _plain(self, mass: CoefficientLike) -> "Linear":
-        """This operator as a plain `Linear` with that `mass`, whatever a subclass overrides."""
-        source, subsolver = self._source, self._subsolver
-        return Linear(self.matrix, self.axis, source=source, mass=mass, subsolver=subsolver)
+    def _plain(self, mass: CoefficientLike, subsolver: str | None) -> "Linear":
+        """This matrix and source as a plain `Linear`, whatever a subclass overrides."""
+        return Linear(self.matrix, self.axis, source=self._source, mass=mass, subsolver=subsolver)
 
     def _groups(self, context: Context, shape: tuple[int, ...]) -> Groups:
         """The groups of axes along which a matrix of this shape acts."""

@@ -26,6 +26,7 @@ from ...numerics.products.spectral import (
 )
 from .coefficient import Coefficient
 from .generator import Basis, Generator, StoredPhis, When
+from .symbols import converted
 from .transforms import Transforms
 
 
@@ -41,7 +42,7 @@ class Multiplier(StoredPhis):
 
     @property
     def is_diagonal(self) -> bool:
-        return self.transforms.kind.commute
+        return self.transforms.kind.is_diagonal
 
     @property
     def timed(self) -> bool:
@@ -55,7 +56,7 @@ class Multiplier(StoredPhis):
             return None
         wider = other if self.is_diagonal else self
         kind = wider.transforms.kind
-        first, second = (kind.converted(x.coefficient, x.transforms.kind) for x in (self, other))
+        first, second = (converted(x.coefficient, x.transforms.kind, kind) for x in (self, other))
         is_even = self.is_even and other.is_even
         return Multiplier(
             first.plus(second, dtype), wider.transforms, self.real, self.is_in_doubt, is_even

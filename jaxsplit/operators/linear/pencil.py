@@ -20,7 +20,6 @@ from ...numerics.products.storage import (
     AsArray,
     Matrix,
     as_dense,
-    in_precision_of,
     row_sums,
 )
 from .bound_matrix import BoundMatrix, Multiplying, Product
@@ -43,8 +42,8 @@ class Mass(eqx.Module):
 
         def answer() -> tuple[Factored, bool]:
             with eagerly(), without_a_mesh():
-                factored, is_regular = _tested(solver, in_precision_of(value, matrix.like.dtype))
-                return factored, bool(is_regular)
+                factored = solver.factor(matrix.value(None, None))
+                return factored, bool(factored.is_regular)
 
         question = "factors", matrix.like
         return cls(matrix, solver, *remembered(jax.tree.leaves(value), question, answer))
@@ -65,12 +64,6 @@ class Mass(eqx.Module):
     def inverse(self, args: PyTree) -> Product:
         """The solve with M."""
         return functools.partial(self.solver.solve, self.factored_for(args))
-
-
-@jax.jit
-def _tested(solver: LinearSolver, matrix: Matrix) -> tuple[Factored, jax.Array]:
-    factored = solver.factor(matrix)
-    return factored, solver.is_regular(factored)
 
 
 class Pencil(Multiplying):

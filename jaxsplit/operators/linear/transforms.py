@@ -15,7 +15,7 @@ from ..._jax.unstable.tracing import is_traced
 from ...numerics.products.spectral import from_modes, to_modes
 from ...numerics.products.walls import WALL_TRANSFORMS, Walls, from_wall_modes, to_wall_modes
 from ..context import Context
-from .symbols import Matrices, Numbers
+from .symbols import Matrices, Numbers, SymbolKind
 
 _LINE_UP = "A symbol lines up with the last axes, so write k[:, None] for the one before them."
 
@@ -25,7 +25,7 @@ class Transforms(NamedTuple):
 
     periodic: Axes  # Those that get an FFT, counted from the end and in order.
     walls: Walls
-    kind: Numbers
+    kind: SymbolKind
 
     def modes(self, x: jax.Array, real: bool) -> jax.Array:
         """The modes of `x`. If it is `real`, an FFT keeps half of them."""
@@ -46,10 +46,11 @@ class Request(NamedTuple):
 
     def fitted(self, context: Context, symbol: Shape) -> Transforms:
         """The transforms for a symbol of this shape, on the state of the `context`."""
-        states, kind = [x.shape for x in jax.tree.leaves(context.y)], Numbers()
+        grids = [x.shape for x in jax.tree.leaves(context.y)]
+        kind: SymbolKind = Numbers()
         if self.coupled:
-            kind, symbol = _matrices(context, symbol, states), symbol[2:]
-        grids = [x[self.coupled :] for x in states]
+            kind = _matrices(context, symbol, grids)
+            symbol, grids = symbol[2:], [x[1:] for x in grids]
         for grid in grids:
             self._require_fit(context, symbol, grid)
         if self.axes is None:

@@ -29,8 +29,11 @@ def reaction(t, y, args):
     return y[::-1] * (1 - y)
 
 
-def test_a_wave_as_a_first_order_system():
-    y = js.solve([js.Fourier(WAVE, coupled=True)], (0, 30), Y0, steps=1).y
+@pytest.mark.parametrize("speed", [1.0, 1e18, 1e-18])
+def test_a_wave_as_a_first_order_system_in_any_units(speed):
+    units = np.array([[1], [speed]])
+    operator = js.Fourier(units[..., None] ** 2 * WAVE, coupled=True)
+    y = js.solve([operator], (0, 30 / speed), units * Y0, steps=1).y
     u = 0.5 + 12 + 0.3 * np.sin(X) * np.cos(30) + 0.1 * np.cos(2 * X) * np.sin(60)
     assert y.dtype == float and gap(y[0], u) < 1e-13
 

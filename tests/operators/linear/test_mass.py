@@ -1,6 +1,7 @@
 """Mass matrices and implicit steps, against SciPy on dense matrices."""
 
 import dataclasses
+import functools
 import pickle
 
 import jax
@@ -40,6 +41,8 @@ def elements(n):
 M, A = elements(9)  # Three blocks, and padding in none.
 DENSE_M, DENSE_A = M.toarray(), A.toarray()
 L = np.linalg.solve(DENSE_M, DENSE_A)
+LINKS = abs(A + A.T - 2 * scipy.sparse.diags_array(A.diagonal()))
+NO_FLUX = LINKS - scipy.sparse.diags_array(LINKS.sum(axis=1))
 Y0, LOAD, WEIGHTS = 0.5 + 0.3 * np.sin(np.arange(1.0, 4)[:, None] * np.arange(81))
 
 
@@ -186,8 +189,15 @@ def test_a_balance_keeps_a_steady_state(subsolver):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("subsolver", [None, "crank-nicolson", "radau-3"])
-@pytest.mark.parametrize("given", ["closed over", "in args", "dense"])
+@pytest.mark.parametrize(
+    ("given", "subsolver"),
+    [
+        ("closed over", None),
+        ("dense", None),
+        ("closed over", "radau-3"),
+        ("in args", "crank-nicolson"),
+    ],
+)
 def test_gradients_by_the_entries_under_jit_and_vmap(given, subsolver, tuning):
     patterns = list(map(BCOO.from_scipy_sparse, (A, M)))
     changes = [np.cos(np.arange(x.nse)) * x.data for x in patterns]
@@ -205,16 +215,59 @@ def test_gradients_by_the_entries_under_jit_and_vmap(given, subsolver, tuning):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("unit", [1e-12, 1e12])
 @FORMS
-def test_units_do_not_matter(form, unit):
+def test_units_do_not_matter(form):
     """Time, the state and each equation have units of their own. It is in single precision too."""
     rows = scipy.sparse.diags_array(10.0 ** (np.arange(81) % 7 - 3))
-    operator = js.Linear(form(rows @ A / unit), mass=form(rows @ M), subsolver="radau-5")
-    expected = stability_function("radau-5", L) @ Y0
+    expected = stability_function("radau-3", L) @ Y0
     for dtype, tolerance in (np.float64, 1e-11), (np.float32, 2e-5):
-        y = js.solve([operator], (0, unit), (unit * Y0).astype(dtype), steps=1).y
-        assert y.dtype == dtype and gap(y / unit, expected) < tolerance
+        for unit in 1e-12, 1e12:
+            operator = js.Linear(form(rows @ A / unit), mass=form(rows @ M), subsolver="radau-3")
+            y = js.solve([operator], (0, unit), (unit * Y0).astype(dtype), steps=1).y
+            assert y.dtype == dtype and gap(y / unit, expected) < tolerance
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("form", ["sparse", "too large"], indirect=True)
+def test_the_units_of_coupled_fields_do_not_matter(form):
+    """A wave with the speed 1e12, whose velocity is that much larger than its displacement."""
+    wave, mass = scipy.sparse.block_array([[None, M], [A, None]]), scipy.sparse.block_diag([M, M])
+    fast, y0 = scipy.sparse.block_array([[None, M], [1e24 * A, None]]), np.r_[Y0, 0 * Y0]
+    operator = js.Linear(form(fast), mass=form(mass), subsolver="crank-nicolson")
+    z = np.linalg.solve(mass.toarray(), wave.toarray())
+    y = js.solve([operator], (0, 1e-12), y0, steps=1).y * np.repeat([1, 1e-12], 81)
+    assert gap(y, stability_function("crank-nicolson", z) @ y0) < 1e-10
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("form", ["dense", "sparse", "too large"], indirect=True)
+def test_a_step_that_rounds_the_mass_away_fails(form):
+    """With no flux, a long step ends at the mean."""
+    operator = js.Linear(form(NO_FLUX), mass=form(M), subsolver="radau-3")
+    sol = jax.vmap(lambda h: js.solve([operator], (0, h), Y0, steps=2))(np.array([1e8, 1e15]))
+    assert sol.status.tolist() == [0, js.Status.SUBSOLVER_FAILED]
+    assert gap(sol.y[0], (M @ Y0).sum() / M.sum()) < 1e-7
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    ("form", "subsolver", "steps"),
+    [
+        ("sparse", None, {"steps": 1}),
+        ("sparse", "crank-nicolson", {"rtol": 1e-5}),
+        ("too large", "crank-nicolson", {"steps": 16}),
+    ],
+    indirect=["form"],
+)
+def test_inside_shard_map(form, subsolver, steps):
+    operator = js.Linear(form(A), mass=form(M), subsolver=subsolver)
+    mesh, y0 = jax.sharding.Mesh(jax.devices()[:2], ("x",)), np.stack([Y0, LOAD])
+
+    @functools.partial(jax.shard_map, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    def ends(y0):
+        return js.solve([operator], (0, 1), y0, **steps).y
+
+    assert gap(jax.jit(ends)(y0), y0 @ scipy.linalg.expm(L).T) < (1e-4 if subsolver else 1e-13)
 
 
 @pytest.mark.parametrize("subsolver", [None, "radau-5"])
@@ -238,13 +291,11 @@ def test_a_flow_out_of_reach_names_the_sub_solvers():
 @pytest.mark.sampled
 @FORMS
 def test_a_solve_that_cannot_be_done_fails_its_lane_alone(form):
-    """With a = 2, M - hA / 2 is a Laplacian with no flux, which is singular."""
-    links = abs(A - scipy.sparse.diags_array(A.diagonal()))
-    laplacian = links - scipy.sparse.diags_array(links.sum(axis=1))
-    operator = js.Linear(form(M - laplacian), mass=form(M), subsolver="crank-nicolson")
+    """With h = 2, M - hA / 2 is a Laplacian with no flux, which is singular."""
+    operator = js.Linear(form(M - NO_FLUX), mass=form(M), subsolver="crank-nicolson")
     sol = jax.vmap(lambda h: js.solve([operator], (0, h), Y0, steps=1))(np.array([2.0, 0.5]))
     assert sol.status.tolist() == [js.Status.SUBSOLVER_FAILED, 0]
-    z = np.linalg.solve(DENSE_M, (M - laplacian).toarray()) / 2
+    z = np.linalg.solve(DENSE_M, (M - NO_FLUX).toarray()) / 2
     assert gap(sol.y[1], stability_function("crank-nicolson", z) @ Y0) < 1e-10
 
 

@@ -48,6 +48,19 @@ def test_index_one_keeps_the_order_in_every_entry(mixing, copies, subsolver, ord
 
 
 @pytest.mark.exhaustive
+def test_the_unit_of_a_constrained_field_does_not_matter():
+    """u' = -A v and 0 = A u - v / unit, with a stiff A, in single precision."""
+    second = 100 * (np.eye(40, k=1) + np.eye(40, k=-1) - 2 * np.eye(40))
+    u0, mass = np.sin(np.pi * np.arange(1, 41) / 41), np.diag(np.repeat([1.0, 0], 40))
+    rate = (200 - 200 * np.cos(np.pi / 41)) ** 2
+    for unit in 1e-6, 1.0, 1e6:
+        matrix = np.block([[0 * second, -second / unit], [second, -np.eye(40) / unit]])
+        operator, y0 = js.Linear(matrix, mass=mass, subsolver="radau-3"), np.r_[u0, 0 * u0]
+        y = js.solve([operator], (0, 1), y0.astype(np.float32), steps=20).y
+        assert gap(y[:40], np.exp(-rate) * u0) < 1e-4
+
+
+@pytest.mark.exhaustive
 def test_saves_on_and_between_steps_and_their_derivatives():
     def saved(t):
         return js.solve([constrained("radau-5")], (0, 2), exact(0), steps=32, save_at=t[None]).ys[0]
@@ -105,11 +118,14 @@ def test_they_are_refused_in_a_large_matrix(mixing, matrix):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("subsolver", [None, "crank-nicolson", "radau-3"])
-def test_a_traced_mass_is_checked_as_the_solve_runs(subsolver):
+@pytest.mark.parametrize(
+    ("subsolver", "method"),
+    [(None, "strang"), ("crank-nicolson", "strang"), ("radau-3", "strang"), ("radau-5", "etdrk4")],
+)
+def test_a_traced_mass_is_checked_as_the_solve_runs(subsolver, method):
     def status(mass, matrix):
         operator = js.Linear(matrix, mass=mass, subsolver=subsolver)
-        return js.solve([operator], (0, 1), exact(0), steps=2).status
+        return js.solve([operator], (0, 1), exact(0), steps=2, method=method).status
 
     masses, matrices = np.stack([np.eye(2), MASS, MASS]), np.stack([MATRIX, MATRIX, INDEX_TWO])
     refused = js.Status.SINGULAR_MASS

@@ -7,6 +7,7 @@ import jax
 
 from ....methods.exponential import ExponentialMethod
 from ....operators.context import Context
+from ....operators.linear.implicit import warn_if_order_is_lost
 from ....operators.protocol import Operator
 from ..in_basis import InBasis
 from ..scheme import Integrator, Scheme
@@ -64,7 +65,7 @@ class ExponentialIntegrator(Integrator):
                 "splitting, such as 'strang'."
             )
         order = self.method.order
-        of_linear = context.replace(label="the linear part", order=order)
-        remedy = "'radau-5', or js.Linear with no sub-solver,"
-        of_linear.warn_if_lower(equation.linear.order, "The sub-solver", remedy)
+        warn_if_order_is_lost(
+            context.replace(label="the linear part", order=order), equation.linear
+        )
         return InBasis(_SCHEMES[self.method.family](equation, order), equation.basis, bound)
