@@ -34,9 +34,9 @@ def disc(n: int = 16, subsolver: str | None = None) -> Problem:
     rings = range(1, whole_number("n", n) + 1)
     z = np.concatenate([[0], *(j / n * 1j ** (np.arange(4 * j) / j) for j in rings)])
     mass, stiffness = _assembled(z, Delaunay(np.stack([z.real, z.imag], axis=1)).simplices)
-    matrix = partial(spreading, BCOO.from_scipy_sparse(stiffness))
-    operators = Exact(logistic_flow, field=logistic), Linear(matrix, mass=mass, subsolver=subsolver)
     u0 = jnp.asarray(np.exp(-20 * abs(z - 0.4) ** 2))
+    matrix, mass = partial(spreading, BCOO.from_scipy_sparse(stiffness)), mass.astype(u0.dtype)
+    operators = Exact(logistic_flow, field=logistic), Linear(matrix, mass=mass, subsolver=subsolver)
     return Problem(operators, (0.0, 2.0), u0, {"diffusion": 0.05, "rate": 2.0})
 
 

@@ -17,7 +17,7 @@ def solver_for(indices: np.ndarray, moduli: np.ndarray, size: int) -> LinearSolv
     `moduli` is a guess at those of the entries, which only guides the choice of pivots.
     """
     storage = KnownPattern.of(indices, size)
-    if storage.is_diagonal:
+    if storage.lies_within(0):
         return ByDivision(storage)
     numbering = Numbering.of(indices, moduli, size)
     width = numbering.bandwidth

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._jax.derivatives import frozen
-from ..._jax.trees import by_parts, complexify, is_complex, weighted_sum
+from ..._jax.trees import by_parts, complexify, in_precision, is_complex, weighted_sum
 from ..._jax.types import PyTree
 from ..exponentials.spectrum import probe_like
 from ..products.storage import (
@@ -79,13 +79,14 @@ class LinearSolver(eqx.Module):
         if is_complex(b) and not factored.is_complex:
             return by_parts(functools.partial(self.solve, factored), b)
         b, constant = complexify(b) if factored.is_complex else b, frozen(factored)
+        rows = factored.row_scales
         x = jax.lax.custom_linear_solve(
             functools.partial(self.storage.product, factored.packed),
-            weighted_sum([factored.row_scales], [b]),
+            weighted_sum([rows], [in_precision(b, rows.dtype)]),
             lambda _, b: self._solution(constant, b),
             lambda _, b: self._transposed_solution(constant, b),
         )
-        return weighted_sum([factored.column_scales], [x])
+        return weighted_sum([factored.column_scales], [x]).astype(b.dtype)
 
     def _trial(self, factored: Factored) -> tuple[jax.Array, jax.Array]:
         """From one solve: whether the factors are sound, and the `condition`.

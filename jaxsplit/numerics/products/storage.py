@@ -77,8 +77,12 @@ class Storage(eqx.Module):
     """The way in which matrices of one kind are packed, and then multiplied."""
 
     @property
-    def is_diagonal(self) -> bool:
-        """Whether all matrices of this kind are known to be diagonal."""
+    def halo(self) -> int:
+        """The zeros that `product` also accepts at each end of a vector, and is faster with."""
+        return 0
+
+    def lies_within(self, bandwidth: int) -> bool:
+        """Whether all entries are known to lie this near the diagonal."""
         return False
 
     @abc.abstractmethod
@@ -115,8 +119,11 @@ class KnownPattern(Storage):
         return cls(*packing_for(np.asarray(indices), size))
 
     @property
-    def is_diagonal(self) -> bool:
-        return self.packing.is_banded and self.packing.halo == 0
+    def halo(self) -> int:
+        return self.packing.halo
+
+    def lies_within(self, bandwidth: int) -> bool:
+        return self.packing.is_banded and self.halo <= bandwidth
 
     def pack(self, matrix: Matrix) -> PyTree:
         return self.packing.pack(matrix.values, self.places)

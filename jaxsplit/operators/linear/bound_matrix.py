@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._jax.memory import on_device, remembered
-from ..._jax.trees import complex_dtype, is_array, is_complex, real_dtype
+from ..._jax.trees import complexify, is_array, is_complex, real_dtype
 from ..._jax.types import Numeric, PyTree
 from ..._jax.unstable.tracing import is_traced
 from ...numerics.products.sparse import Entries, as_entries, is_sparse
@@ -46,19 +46,15 @@ class BoundMatrix(Multiplying):
 
     coefficient: Coefficient
     storage: Storage
-    like: jax.ShapeDtypeStruct = eqx.field(
-        static=True
-    )  # Its shape, and its dtype in the solve's precision.
+    like: jax.ShapeDtypeStruct = eqx.field(static=True)  # In the solve's precision.
     indices: Numeric | None  # Those of a sparse matrix, if they are known ahead.
 
     @classmethod
     def of(cls, context: Context, name: str, value: CoefficientLike) -> "BoundMatrix":
         """The bound form of the argument with this `name`."""
         coefficient, like = bind_coefficient(context, name, value, as_matrix)
-        dtype = real_dtype(context.y)
-        shaped = jax.ShapeDtypeStruct(
-            like.shape, complex_dtype(dtype) if is_complex(like) else dtype
-        )
+        shaped = jax.ShapeDtypeStruct(like.shape, real_dtype(context.y))
+        shaped = complexify(shaped) if is_complex(like) else shaped
         if not isinstance(like, Entries):
             return cls(coefficient, AsArray(), shaped, None)
         if (indices := _known_indices(context, coefficient)) is None:
@@ -67,7 +63,9 @@ class BoundMatrix(Multiplying):
         def storage() -> Storage:
             return on_device(KnownPattern.of(indices, like.shape[0]))
 
-        return cls(coefficient, remembered([indices], like.shape, storage), shaped, indices)
+        return cls(
+            coefficient, remembered([indices], ("storage", like.shape), storage), shaped, indices
+        )
 
     @property
     def timed(self) -> bool:
@@ -100,14 +98,16 @@ class BoundMatrix(Multiplying):
         """This matrix for products alone. Unless it is a function, no flow has to pack it."""
         value = self.coefficient.value
         if callable(value):
-            return BoundMatrix(self.coefficient, self.storage, self.like, None)
+            return self
         if is_traced(value) or self.indices is None:
             return _Packed(self.storage, self.storage.pack(value))
 
         def packed() -> PyTree:
             return on_device([x.astype(self.like.dtype) for x in self.storage.pack(value)])
 
-        return _Packed(self.storage, remembered(jax.tree.leaves(value), self.like, packed))
+        return _Packed(
+            self.storage, remembered(jax.tree.leaves(value), ("packed", self.like), packed)
+        )
 
 
 class _Packed(Multiplying):

@@ -164,6 +164,20 @@ class Generator(eqx.Module):
         return x, status_unless(converged, Status.SUBSOLVER_FAILED)
 
 
+class GeneratorWrapper(Generator):
+    """Base class for a generator that holds another, and has its time dependence and its order."""
+
+    inner: Generator
+
+    @property
+    def timed(self) -> bool:
+        return self.inner.timed
+
+    @property
+    def order(self) -> int | None:
+        return self.inner.order
+
+
 class StoredPhis(Generator):
     """Base class for a generator whose `prepare` gives its phi functions, in lists of arrays.
 

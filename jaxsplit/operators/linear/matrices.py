@@ -28,7 +28,7 @@ from ...numerics.exponentials.ellipse import Ellipse
 from ...numerics.exponentials.expm import expm
 from ...numerics.exponentials.spectrum import segment
 from ...numerics.products.axes import Groups, along, along_whole, dense_in_turn, flattened, restored
-from ...numerics.products.storage import KnownPattern, Matrix, as_dense
+from ...numerics.products.storage import Matrix, as_dense
 from ..context import Context
 from .bound_matrix import BoundMatrix, Multiplying, Product
 from .coefficient import Coefficient
@@ -50,10 +50,9 @@ def generator_of(
     if bounds is None and matrix.size <= _SMALL and may_be_dense:
         return Dense(_dense_coefficient(_densified, matrix), groups, context.tune_for)
     ellipse, loops = _known_ahead(context, bounds and bounds.scaled(len(groups)))
-    packing = matrix.storage.packing if isinstance(matrix.storage, KnownPattern) else None
-    halo = packing.halo if packing and len(groups) == 1 and context.tune_for == "cpu" else 0
+    halo = matrix.storage.halo if len(groups) == 1 and context.tune_for == "cpu" else 0
     loops = loops._replace(real=not is_complex(matrix.like), halo=halo)
-    is_narrow = packing is not None and packing.is_banded and packing.halo <= FEW
+    is_narrow = matrix.storage.lies_within(FEW)
     return _Series(matrix.packed_ahead(), groups, matrix.size, ellipse, loops, is_narrow)
 
 

@@ -52,7 +52,7 @@ class Mass(eqx.Module):
     def seldom_solved(cls, matrix: BoundMatrix) -> "Mass":
         """`of`, for a flow that only multiplies by M. A few iterations then replace its factors."""
         value, storage = matrix.concrete, matrix.storage
-        if isinstance(value, Entries) and not storage.is_diagonal:
+        if isinstance(value, Entries) and not storage.lies_within(0):
             question = functools.partial(converges_quickly, value)
             if remembered(jax.tree.leaves(value), "converges", question):
                 return cls(matrix, Iterative(storage), None, True)
@@ -67,7 +67,7 @@ class Mass(eqx.Module):
 
 
 class Pencil(Multiplying):
-    """The pair of M and A. Its product is that with M^-1 A, which is never formed for that."""
+    """The pair of M and A. Its product is that with A, followed by a solve with M."""
 
     mass: Mass
     matrix: BoundMatrix

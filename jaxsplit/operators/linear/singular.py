@@ -28,7 +28,7 @@ from ...numerics.products.storage import (
 )
 from ..bound import Bound, BoundWrapper
 from ..context import Context
-from .generator import Generator, When
+from .generator import Generator, GeneratorWrapper, When
 from .pencil import Pencil, fastest_rate, solver_for_sum
 
 _MOST_ROTATED = 256  # In a larger sparse M, only a zero row is recognised as a constraint.
@@ -99,19 +99,10 @@ class _MaybeSingular(BoundWrapper):
         return y, worst(status, prepared[1])
 
 
-class _Checked(Generator):
-    """The same for a scheme that takes phi functions, and no flows."""
+class _Checked(GeneratorWrapper):
+    """The generator of a `_MaybeSingular`, for a scheme that takes phi functions and no flows."""
 
-    inner: Generator
     check: _Check
-
-    @property
-    def timed(self) -> bool:
-        return self.inner.timed
-
-    @property
-    def order(self) -> int | None:
-        return self.inner.order
 
     def family(self, y: PyTree) -> Hashable:
         return self.inner.family(y)

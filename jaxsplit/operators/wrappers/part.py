@@ -13,7 +13,7 @@ from ..binding.binder import bind
 from ..bound import Bound, BoundWrapper, Remembering, Resumed
 from ..context import Context
 from ..field import as_operator
-from ..linear.generator import Generator, When
+from ..linear.generator import Generator, GeneratorWrapper, When
 from ..parts import Given, OfPair, Path, Where, is_one_array
 from ..protocol import Operator, Traits
 from .view import View
@@ -105,19 +105,10 @@ class _BoundPart(BoundWrapper, Remembering):
         return self.where.alone(y, lambda part: self.operator.field(t, part, args))
 
 
-class _OnPart(Generator):
+class _OnPart(GeneratorWrapper):
     """A matrix that is 0 outside a part of the state. There phi(k, hA) is 1 / k!."""
 
-    inner: Generator
     where: Where
-
-    @property
-    def timed(self) -> bool:
-        return self.inner.timed
-
-    @property
-    def order(self) -> int | None:
-        return self.inner.order
 
     @property
     def placed(self) -> tuple[Path, Generator]:

@@ -343,6 +343,14 @@ def test_direct_calls_and_pickles():
     assert not operator.exact and js.Linear(A, mass=M).exact
 
 
+@pytest.mark.exhaustive
+def test_each_array_keeps_its_precision():
+    y0 = Y0.astype(np.float32), Y0
+    y = js.solve([js.Linear(A, mass=M, subsolver="radau-3")], (0, 1), y0, steps=1).y
+    expected = stability_function("radau-3", L) @ Y0
+    assert y[0].dtype == np.float32 and gap(y[0], expected) < 1e-6 and gap(y[1], expected) < 1e-13
+
+
 def test_new_values_do_not_compile_again(compilations):
     def solve(factor):
         operator = js.Linear(factor * A, mass=M / factor, subsolver="crank-nicolson")
