@@ -37,6 +37,7 @@ def test_docstrings(path):
     assert result.attempted and not result.failed
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_pages(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -45,6 +46,11 @@ def test_pages(page, tmp_path, monkeypatch):
     with jax.numpy_rank_promotion("allow"):
         exec(compile(code, str(page), "exec"), {"__name__": "page"})
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links(page):
+    text = page.read_text("utf-8")
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", text):

@@ -51,6 +51,7 @@ def test_cardiac():
     assert np.ptp(later, axis=0).max() < 1e-12 and shocked[0, 0] > 0.5 > shocked[-1, 0]
 
 
+@pytest.mark.exhaustive
 def test_condensate():
     one, four = (np.asarray(condensate.main(32, devices, steps=20).y) for devices in (1, 4))
     u0, x = np.asarray(condensate.ring(32)), np.arange(32) / 2 - 8

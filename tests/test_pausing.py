@@ -128,6 +128,7 @@ for call in calls:
 """
 
 
+@pytest.mark.exhaustive
 def test_ctrl_c_stops_the_work_and_leaves_the_process_usable():
     """Each call would take hours, so the test ends only if they do stop."""
     with subprocess.Popen(

@@ -126,6 +126,7 @@ def test_names():
         js.get_method("lie", 0)
 
 
+@pytest.mark.exhaustive
 def test_importing_builds_no_method_and_changes_no_setting():
     code = """
 import sys, jax

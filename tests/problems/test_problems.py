@@ -252,6 +252,7 @@ def test_kuramoto_sivashinsky():
         assert gap(problem.solve(method=method, steps=300).y, exact) < 1e-7
 
 
+@pytest.mark.exhaustive
 def test_vorticity():
     problem, k = js.problems.vorticity(16), np.fft.fftfreq(16, 1 / 16)
     squares = k[:, None] ** 2 + k[None] ** 2

@@ -13,6 +13,7 @@ Pivots are chosen only within a block. That is stable if the matrix has a defini
 as M - hA has for diffusion, advection and Schrödinger's equation. The trial solve shows if not.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -78,6 +79,12 @@ class _Coupling(NamedTuple):
         picked = x.at[..., self.columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return (jax.lax.broadcast_to_rank(self.values, picked.ndim) * picked).sum(-2)
 
+    def dense(self) -> jax.Array:
+        """For one block: its square array."""
+        places = jnp.arange(self.values.shape[-1], dtype=self.columns.dtype)
+        zeros, rows = jnp.zeros((len(places),) * 2, self.values.dtype), places[None]
+        return zeros.at[rows, self.columns].add(self.values, mode="promise_in_bounds")
+
 
 class _Factors(NamedTuple):
     inverses: jax.Array  # The blocks G.
@@ -116,15 +123,14 @@ class Banded(LinearSolver):
         below, above = flat[end:].reshape(self.neighbours.shape)
         is_padding = np.arange(count * block).reshape(count, block) >= matrix.shape[0]
         identity = jnp.eye(block, dtype=dtype)
+        times = functools.partial(jnp.matmul, precision=full_precision(identity))
 
         def eliminate(coupled: jax.Array, row: PyTree) -> tuple[jax.Array, jax.Array]:
-            """All blocks are transposed here, and `coupled` is G(k - 1) U(k - 1)."""
+            """`coupled` is G(k - 1) U(k - 1)."""
             diagonal, is_padding, lower, upper = row
-            pivot = jnp.where(is_padding[None], identity, diagonal) - lower.product(coupled)
-            inverse = jnp.linalg.inv(pivot)
-            return jnp.matmul(
-                upper.product(identity), inverse, precision=full_precision(inverse)
-            ), inverse.T
+            pivot = jnp.where(is_padding[None], identity, diagonal)
+            inverse = jnp.linalg.inv(pivot - times(lower.dense(), coupled))
+            return times(inverse, upper.dense()), inverse
 
         couplings = map(_Coupling, (below, above), self.neighbours)
         rows = flat[:end].reshape(count, block, block), is_padding, *couplings
@@ -164,7 +170,7 @@ def _places_in_blocks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For entries in the new numbering: their `entry_places`, and the `neighbours`."""
     length, offsets = count * block, columns // block - rows // block
-    places = (rows // block * block + columns % block) * block + rows % block
+    places = rows * block + columns % block
     is_coupling = offsets != 0
     # A line is a row of L or of U. Equal entries share a slot, so that they add up.
     lines = (offsets > 0) * length + rows

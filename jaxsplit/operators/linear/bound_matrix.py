@@ -89,6 +89,9 @@ class BoundMatrix(Multiplying):
         """The matrix's mean over the times `when`, which only one that is `timed` needs."""
         times = list(when.times) if when and self.timed else [None]
         values = [in_precision_of(self.coefficient(t, args), self.like.dtype) for t in times]
+        # Under the caller's `jit` a matrix may be a constant, and XLA would sort its entries as it
+        # compiles, which is far slower than as it runs.
+        values = jax.lax.optimization_barrier(values)
         return self.storage.mean(when.weights, values) if when and len(times) > 1 else values[0]
 
     def product_at(self, when: When | None, args: PyTree) -> Product:

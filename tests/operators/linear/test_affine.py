@@ -114,6 +114,7 @@ def test_a_real_fft_takes_complex_steps():
     assert gap(js.solve(operators, (0, 0.1), Y0, method="cstrang3", steps=32).y, exact) < 1e-7
 
 
+@pytest.mark.exhaustive
 def test_a_time_that_goes_unread_sets_no_limit():
     operators = [js.Affine(jax.jit(lambda t, u, args: 1 - u)), lambda t, u, args: -u * u]
     assert js.solve(operators, (0, 1), 1.0, rtol=1e-3).steps < 30

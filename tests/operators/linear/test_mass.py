@@ -308,6 +308,7 @@ def test_each_distinct_step_is_factored_once_and_nothing_is_dense():
     assert [eqn.primitive.name for eqn in equations(jaxpr)].count("lu") == 1
 
 
+@pytest.mark.exhaustive
 def test_a_wide_band_takes_memory_that_is_linear_in_the_entries():
     line = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(36, 36))
     matrix = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line).tocsr()

@@ -178,6 +178,7 @@ def test_entries_that_are_rounding_or_set_off_at_once_do_not_stall_a_solve():
     assert sol.y["seed"] == pytest.approx(1 - np.log(2), abs=1e-5) and abs(sol.y["leak"]) < 1e-10
 
 
+@pytest.mark.exhaustive
 @once
 def test_entries_that_cancel_only_once_the_state_moves_do_not_stall_a_solve():
     def steps(operators, y0):

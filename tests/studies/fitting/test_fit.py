@@ -51,6 +51,7 @@ def test_bad_observations(data, message):
         js.fit(RICCATI, TIMES, data, **QUIET)
 
 
+@pytest.mark.exhaustive
 def test_masked_observations_are_missing():
     data = np.ma.masked_equal(np.where(np.arange(7) == 2, -999, DATA), -999)
     assert js.fit(RICCATI, TIMES, data, **QUIET).args["a"] == pytest.approx(1.5, abs=1e-6)

@@ -141,6 +141,7 @@ def test_mistakes(keywords, message):
         js.sweep(RICCATI, **({"steps": [4]} | keywords))
 
 
+@pytest.mark.exhaustive
 def test_the_default_chunk_is_cut_until_the_work_fits(monkeypatch):
     matrix, rates = np.eye(32, k=1) - np.eye(32), np.linspace(1, 2, 64)
     problem = js.Problem([js.Linear(lambda a: a * matrix)], (0, 1), np.ones(32), 1.0)
