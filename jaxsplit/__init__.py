@@ -37,7 +37,7 @@ from .studies.recording.record import record
 from .studies.stability import amplification, plot_stability
 from .studies.sweeps.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Affine",

@@ -12,7 +12,12 @@ from ._jax.types import Numeric, PyTree
 
 
 class Status(enum.IntEnum):
-    """The values of `Solution.status`."""
+    """The values of `Solution.status`. `Solution.message` gives the cause and the remedy.
+
+    >>> sol = js.solve([lambda t, y, args: y / 0], (0, 1), 1.0, steps=1, throw=False)
+    >>> js.Status(sol.status).name
+    'NON_FINITE'
+    """
 
     OK = 0
     NON_FINITE = 1
@@ -27,6 +32,11 @@ class Status(enum.IntEnum):
     FLOW_NOT_EXACT = 10
     IMPULSE_IN_FLOW = 11
     SINGULAR_MASS = 12
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Lets `Status(sol.status)` take an array, which an enum would look up by its hash."""
+        return cls(value.item()) if isinstance(value, jax.Array | np.ndarray) else None
 
 
 # A `Status` in the compiled program. None is for a flow that cannot fail, and costs nothing.

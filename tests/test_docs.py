@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pathlib
 import re
 import shutil
@@ -18,12 +19,29 @@ import jaxsplit as js
 pytestmark = pytest.mark.standard_promotion
 ROOT = pathlib.Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jaxsplit").rglob("*.py"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+REFERENCE = ROOT / "docs" / "reference"
 NOTEBOOKS = sorted((ROOT / "experiments" / "notebooks").glob("*.ipynb"))
 
 
 def name(path):
     return path.name
+
+
+def page_name(path):
+    return path.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def anchors(page):
+    """Those of the headings, and of the names whose docstrings the site inserts."""
+    text = page.read_text("utf-8")
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    slugs = {re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings}
+    return slugs | set(re.findall(r"^::: (.*)", text, re.MULTILINE))
 
 
 def module_name(path):
@@ -38,28 +56,23 @@ def test_docstrings(path):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("page", PAGES, ids=name)
-def test_pages(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=page_name)
+def test_pages_run_and_print_what_they_show(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text("utf-8")
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     with jax.numpy_rank_promotion("allow"):
-        exec(compile(code, str(page), "exec"), {"__name__": "page"})
+        exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": "page"})
     pyplot.close("all")
+    printed = capsys.readouterr().out
+    assert [shown for shown in blocks(page, "text") if shown not in printed] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links(page):
-    text = page.read_text("utf-8")
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists(), target
-    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", text):
-        headings = re.findall(
-            r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.M
-        )
-        assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings], (
-            anchor
-        )
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / (target or page.name)
+        assert path.exists(), target
+        # A member, such as Method.load, stands under its class.
+        assert not anchor or ".".join(anchor.split(".")[:2]) in anchors(path), anchor
 
 
 @pytest.mark.colab
@@ -88,15 +101,24 @@ def test_the_catalogue_table_matches_the_code():
             m.source,
         ]
         expected.append("| " + " | ".join(map(str, cells)) + " |")
-    assert "\n".join(expected) + "\n\n" in (ROOT / "docs" / "methods.md").read_text("utf-8")
+    assert "\n".join(expected) + "\n\n" in (REFERENCE / "catalogue.md").read_text("utf-8")
 
 
 def test_the_reference_lists_the_whole_surface():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert set(re.findall(r"^\| `js\.(\w+)", text, re.MULTILINE)) == set(js.__all__)
-    assert set(re.findall(r"^\| `js\.problems\.(\w+)", text, re.MULTILINE)) == set(
-        js.problems.__all__
-    )
+    listed = set().union(*map(anchors, REFERENCE.glob("*.md")))
+    assert {f"jaxsplit.{x}" for x in js.__all__} <= listed
+    problems = (REFERENCE / "problems.md").read_text("utf-8")
+    assert set(re.findall(r"^\| `(\w+)`", problems, re.MULTILINE)) == set(js.problems.__all__)
+    solving = (REFERENCE / "solving.md").read_text("utf-8")
+    assert re.findall(r"^\| `([A-Z_]+)`", solving, re.MULTILINE) == [x.name for x in js.Status]
+
+
+@pytest.mark.parametrize("public", [x for x in js.__all__ if "Args:" in getattr(js, x).__doc__])
+def test_a_docstring_lists_only_arguments_that_exist(public):
+    function = getattr(js, public)
+    section = re.search(r"^Args:\n((?:    .*\n?)+)", inspect.getdoc(function), re.MULTILINE)[1]
+    listed = ", ".join(re.findall(r"^    (\w[\w, ]*):", section, re.MULTILINE)).split(", ")
+    assert set(listed) <= set(inspect.signature(function).parameters)
 
 
 def test_the_architecture_names_what_exists():

@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 import pytest
+import skfem
 from matplotlib import pyplot
 from scipy.integrate import solve_ivp
 from scipy.signal import argrelmax
+from skfem.models import poisson
 
 from experiments.gallery import (
     cardiac,
@@ -15,6 +17,8 @@ from experiments.gallery import (
     learned,
     patterns,
     quantum,
+    slab,
+    spots,
     turbulence,
 )
 from tests.support import gap, truth
@@ -64,6 +68,29 @@ def test_condensate():
 
     assert gap(one, four) < 1e-13
     assert gap(four.ravel(), truth(field, (0, 0.1), u0.ravel())) < 1e-3 * gap(four, u0)
+
+
+@pytest.mark.exhaustive
+def test_slab():
+    # Along this edge, pythOS's reference has three active nodes at 2 ms, and five at 4 ms.
+    edge = np.asarray(slab.main(4))[:, 0, 0]
+    assert edge[:3].max() < 2 < edge[3] < edge[4] < 4 and np.isnan(edge[5:]).all()
+
+
+@pytest.mark.exhaustive
+def test_spots():
+    ys = spots.main(2, (0.001, 0.002)).ys
+    start, _, end = np.concatenate([ys["u"], ys["v"]], axis=1)
+    basis = skfem.Basis(skfem.MeshTri.init_circle(2), skfem.ElementTriP1())
+    mass, stiffness = (form.assemble(basis).toarray() for form in (poisson.mass, poisson.laplace))
+    laplacian = -np.linalg.solve(mass, stiffness)
+
+    def field(t, y):
+        u, v = y.reshape(2, -1)
+        du, dv = 800 * (0.1 - u + u * u * v), 800 * (0.9 - u * u * v)
+        return np.concatenate([laplacian @ u + du, 20 * laplacian @ v + dv])
+
+    assert gap(end, truth(field, (0, 0.002), start)) < 0.01 * gap(start, end)
 
 
 def test_landau():

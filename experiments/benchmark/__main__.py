@@ -7,6 +7,7 @@ import sys
 from ..output import start
 from . import (
     adaptive,
+    advice,
     batches,
     choice,
     devices,
@@ -38,6 +39,7 @@ SECTIONS = {
     "adaptive": adaptive.run,
     "rounding": rounding.run,
     "races": races.run,
+    "advice": advice.run,
     "choice": choice.run,
     "sparse": sparse.run,
     "elements": elements.run,

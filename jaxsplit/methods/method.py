@@ -88,7 +88,12 @@ class Method(MethodBase):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Method":
-        """Read a file that `save` wrote, and verify its order."""
+        """Read a file that `save` wrote, and verify its order.
+
+        The file may have been edited. A number may be in quotes, as "0.25", "1/3" or "0.5+0.5i",
+        and without a name the method takes the file's. Text that is not UTF-8 or UTF-16 is read as
+        Windows-1252. What is ambiguous, such as "0,5" or one key with two values, is refused.
+        """
         return from_record(storage.read(path), path)
 
     def _require_splitting(self) -> None:

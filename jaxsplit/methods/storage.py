@@ -1,4 +1,4 @@
-"""The method file: versioned JSON, described in docs/methods.md."""
+"""The method file: versioned JSON, described in docs/building-methods.md."""
 
 import json
 import os

@@ -32,6 +32,14 @@ class Field(GivenByFunctions):
     or a pytree like the state. `f` may return None for an array that it leaves unchanged.
     `analytic=True` vouches for `f`, so that complex methods call it as it stands.
 
+    Of Diffrax's solvers:
+
+    - An adaptive one takes at most 4096 steps in a flow, and its checks are host callbacks.
+    - An implicit one with equal substeps runs Newton's method until each entry has settled.
+    - An implicit-explicit one, such as `KenCarp3`, takes the whole term implicitly.
+    - A multistep one starts anew in each flow. Its order is measured, and a loss gets a warning.
+    - One that needs several terms, as for an SDE, is refused.
+
     >>> decay = js.Field(lambda t, y, args: -y, subsolver="rk4", substeps=50)
     >>> print(f"{js.solve([decay], (0, 1), 1.0, steps=1).y:.8f}")
     0.36787944

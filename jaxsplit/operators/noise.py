@@ -22,7 +22,10 @@ _PARAMETERS = "t, h, y, args, key"
 class Noise(Operator):
     """A random term: `flow(t, h, y, args, key)` is `y` advanced from `t` by `h`, with a fresh key.
 
-    The solve needs `key=` and fixed steps, and every `h` is real and positive.
+    The solve needs `key=` and fixed steps, and every `h` is real and positive. Every flow draws
+    anew, also in each substep of a `Split` and each cell of a `Pointwise`, and a save between steps
+    uses the draws of its step. Flows get Threefry keys. A key of another generator is converted,
+    because under `vmap` those ignore all lanes' keys but the first.
 
     >>> walk = js.Noise(lambda t, h, y, args, key: y + h**0.5 * jax.random.normal(key, y.shape))
     >>> y = js.solve([walk], (0, 4), jnp.zeros(10_000), steps=8, key=jax.random.key(0)).y

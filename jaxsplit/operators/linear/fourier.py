@@ -51,10 +51,19 @@ class Fourier(LinearKind):
     symbol's wavenumbers rise in steps of pi / length, from 0 for cosines and from one step for
     sines. A tuple names a transform for each axis.
 
-    If it is `coupled`, the symbol has shape (m, m, *grid), and multiplies the m fields of a state
-    of shape (m, *grid) as a matrix. Its first two axes are never transformed.
+    If it is `coupled`, the symbol has shape `(m, m, *grid)`, and multiplies the m fields of a state
+    of shape `(m, *grid)` as a matrix. Its first two axes are never transformed.
 
-    A real state stays real if symbol(-k) = conj(symbol(k)), as for diffusion and advection.
+    A real state stays real if symbol(-k) = conj(symbol(k)), as for diffusion and advection. The odd
+    part of the symbol is then set to zero at the highest mode of an even grid. Dtypes cannot depend
+    on traced values, so these cases need care, and a complex `y0` serves them all:
+
+    - A function is tried on a generic time and generic scalar parameters, and a traced array is
+      assumed to keep the state real. If either does not, the solve fails with `STATE_NOT_REAL`.
+    - `-k**2 * (1 + 1j * a)` keeps the state real at a = 0, but has a complex derivative there. The
+      state becomes complex if `a` is a scalar in `args`, or if `grad` sees a complex symbol outside
+      `jit`. Otherwise the derivative warns that it lacks its imaginary part.
+    - An array with a value for each mode is taken to keep its symmetry in a derivative.
 
     >>> x, k = 2 * jnp.pi * jnp.arange(16) / 16, jnp.fft.fftfreq(16, 1 / 16)
     >>> print(f"{js.solve([js.Fourier(-k**2)], (0, 1), jnp.cos(x), steps=1).y[0]:.8f}")

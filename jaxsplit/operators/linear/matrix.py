@@ -40,7 +40,8 @@ class Linear(LinearKind):
 
     `matrix` is square: an array, a sparse matrix of SciPy's (which is copied), a `BCOO` or a
     `BCSR`. `source` broadcasts against the state. Either may be a function of `(args)` or of
-    `(t, args)`.
+    `(t, args)`. A function is one of time if it needs two arguments, so one whose lone parameter is
+    named `t` gets `args`, and a warning.
 
     With a tuple of axes, a matrix that fits each gives the sum of the products along them, as for
     a Laplacian on a square grid. One that fits the product of their lengths acts on them jointly,

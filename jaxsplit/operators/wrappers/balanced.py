@@ -25,8 +25,13 @@ def balanced(operator: Operator | StateFunction) -> Operator:
     """A term whose value at each step's start goes to the linear operator, as a source.
 
     That keeps the order with Dirichlet values, and keeps a steady state steady. `operator` is a
-    function, or any operator with a field. The list needs a `Linear`, `Affine`, `Diagonal` or
-    `Fourier` beside it.
+    function, a `Field` or a linear operator, also inside `Part` or `Pointwise`. An `Exact` is
+    solved from its field, by a sub-solver. A `Flow` or a `Split` is refused.
+
+    The value goes to the list's first `Affine` or `Linear` with a source, or else to a `Linear`,
+    `Fourier` or `Diagonal`, in that order. With none, the call is refused. One inside a `Part`
+    takes its part, and the next takes from the rest. If all operators are `Diagonal`, or all
+    `Fourier` on the same axes, they commute, and the balance is left out.
 
     >>> terms = [js.Diagonal(-50.0), js.balanced(lambda t, y, args: 50 * y**2)]
     >>> print(f"{js.solve(terms, (0, 0.1), 1.0, steps=2).y:.12f}")

@@ -24,9 +24,18 @@ class Wrapper(Operator):
     """Base class for a kind that wraps another `operator`, or a function `f(t, y, args)`.
 
     It has every property of the inner operator, and binds that to the solve. Override `prepare`
-    and one of the flows to change what happens. With `flow_with_source`, whose `source` is None if
-    there is none, it can also take part in a balance. A wrapper that changes the flow has no
-    `field` until it defines one, because the inner one would describe another equation.
+    and one of the flows to change what happens. A wrapper that changes the flow forwards nothing
+    that would bypass the change:
+
+    - If it changes `h` or `args` but not `prepare`, the inner operator prepares for each flow.
+    - It has no `field` until it defines one, because the inner one describes another equation.
+    - A balance needs its `flow_with_source`, which may be its only flow. The `source` is in the
+      units of the wrapper's field, and None if there is no balance. To share a balance by rows of
+      an array, put the `Part` outside the wrapper.
+    - Under complex steps its own code is checked, unless it sets `analytic = True`.
+    - If the inner operator needs the conjugate, the two are lifted whole. With
+      `binds_to_pairs = True` the flow gets the pair `(y, ybar)`, which Diffrax's sub-solvers need.
+    - Around a `Noise`, it has to return the inner `prepare`, and pass that to one inner flow.
 
     >>> class Faster(js.Wrapper):
     ...     factor: float

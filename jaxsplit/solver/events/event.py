@@ -27,6 +27,16 @@ _DEFAULT_MAX_EVENTS = 100
 class Event:
     """Something that happens during a solve, such as a dose, a bounce or a reset.
 
+    Where events meet each other, a save or an end of the span:
+
+    - The earliest in a step fires first. Those at the same time act in the order of the list.
+    - A time at an end of the span fires, and one outside it never does.
+    - A save at the time of an event shows the state after the action. `after_step` also runs
+      there, before the action.
+    - A condition that is 0 at the start, or after its action, fires when it next comes back to 0.
+    - If an action takes another condition across 0, that event fires too, at the same time. So it
+      does after a stepper's `replace` or new `args`.
+
     Args:
         when: A list of times, or a function `(t, y, args)` that returns one real number. The event
             then fires where that number changes sign.

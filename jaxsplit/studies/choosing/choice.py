@@ -19,7 +19,10 @@ class Choice:
         error, seconds: The measured error of that solve, and the time of its compiled program.
         options: The keywords with which `problem.solve` runs it.
         ranking: All that was tried, fastest first. Each has a `method`, `steps`, `error` and
-            `seconds`, and a `note` that says why it was dropped.
+            `seconds`, and a `note` that says why it was dropped. It was "too slow" if it would take
+            2.5 times as long as the fastest, or over 2 s before any had reached the error.
+            It was "unstable" if it still blew up at that cost, and "stalled" if it reached
+            rounding or the reference's error. It "does not apply" if it was refused.
     """
 
     method: Method

@@ -53,7 +53,9 @@ class Study:
         reference_error: An estimate of the error of `reference`, or NaN if it was given.
         reference_solver: The name of the solver that computed `reference`, or "given".
         evaluations: By method, an array with a row for each run and a column for each operator:
-            the calls of its field, or its flows if it needs no sub-solver.
+            the calls of its field, or its flows if it needs no sub-solver. Rejected steps count,
+            but not Jacobians, or the steps that saves, jumps, stops and audits add. It is NaN for
+            an adaptive sub-solver, or an implicit one of Diffrax's.
     """
 
     runs: tuple[Run, ...]
@@ -70,7 +72,7 @@ class Study:
 
     @property
     def seconds(self) -> dict[str, np.ndarray]:
-        """By method, the time of each run on its own, without compilation."""
+        """By method, the best of 2 to 7 times of each run on its own, without compilation."""
         return self._column("seconds")
 
     @property
@@ -110,7 +112,10 @@ class Study:
         return curves.work_precision(self._by_method(), costs, label, self.norm, ax)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write one row for each run. An earlier file is replaced whole or not at all."""
+        """Write one row for each run. An earlier file is replaced whole or not at all.
+
+        A name that does not start with a letter gets a leading apostrophe, so that it stays text.
+        """
         text = io.StringIO()
         writer = csv.writer(text)
         writer.writerow(Run._fields)

@@ -63,7 +63,8 @@ def fit(
             By default, every float in `args`.
         optimizer: Any Optax optimiser, and L-BFGS by default. It sees each parameter divided by
             its starting size, so a learning rate is relative. Data beyond a factor of 1000 from 1
-            are divided by their size too.
+            are divided by their size too. The default also rescales entries of one array that
+            differ in units.
         iterations: The most updates.
         keywords: Passed on to `solve`.
 

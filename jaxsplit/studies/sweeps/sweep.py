@@ -58,20 +58,25 @@ def sweep(
 
     The result has a leading axis for the step sizes if they are a list, and then one for the
     ensemble if there is one. A solve that fails is flagged in `ok`, and harms no other.
-    On a CPU, threads share the work among the cores, unless a schedule, chunk or mesh is given.
+
+    On a CPU, threads share the work among the cores. There are none if a schedule, chunk or mesh is
+    given, under `jit` or `grad`, with `progress`, or if an operator calls back to Python.
 
     Args:
         steps, dt, rtol: Exactly one, as a list or a single value.
         y0, args: Replacements for the problem's own. Arrays with an extra leading axis make an
             ensemble. A dict of `args` needs only the keys that change.
         schedule: "sequential" runs step sizes in turn, the default if tuned for a CPU.
-            "parallel" runs them side by side and retires finished ones in phases.
-        chunk: The most members in flight on a device. By default it follows the state's size,
-            and is cut until the work fits in 4 GB.
-        mesh: Devices to share the ensemble over, or the step sizes if there is no ensemble.
+            "parallel" runs them side by side. It retires finished ones in up to 8 phases, unless
+            there is an `rtol`, a traced count, a `stop_when` or events, or a mesh shares the sizes.
+        chunk: The most members in flight on a device. By default 128 KiB of state if tuned for a
+            CPU, and 64 MiB for a GPU. If their work would need over 4 GB, as with a matrix for each
+            member, that is cut to about 1 GB, and a gradient computes each chunk again.
+        mesh: Devices to share the ensemble over, or the step sizes if there is no ensemble. They
+            set the default tuning.
         throw: Whether to raise if any solve fails.
         keywords: Passed on to `solve`. A `key` is split among the members, and a batch of keys
-            makes an ensemble too.
+            makes an ensemble too. A member has the same key for each step size.
 
     >>> problem = js.Problem([lambda t, y, args: -args["k"] * y], (0, 1), 1.0, {"k": 1.0})
     >>> js.sweep(problem, steps=[10, 20], args={"k": jnp.array([1.0, 2.0, 3.0])}).y.shape
