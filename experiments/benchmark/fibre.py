@@ -43,7 +43,7 @@ _RESPONSE = _response()
 
 def _modes_of_nonlinearity(a: jax.Array) -> jax.Array:
     index = jnp.fft.irfft(_RESPONSE * jnp.fft.rfft(a.real**2 + a.imag**2))
-    return _STEEPENING * jnp.fft.fft(a * index)
+    return jnp.fft.fft(a * index) * _STEEPENING
 
 
 def problem() -> js.Problem:

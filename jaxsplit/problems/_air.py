@@ -83,7 +83,8 @@ def transport(first: jax.Array, second: jax.Array, args: Args) -> jax.Array:
 
 def chemistry(t: jax.Array, y: jax.Array, args: Args) -> jax.Array:
     """The law of mass action in one cell."""
-    amounts, changes = dict(zip(SPECIES, y, strict=True)), dict.fromkeys(SPECIES, 0)
+    amounts = dict(zip(SPECIES, y, strict=True))
+    changes: dict[str, jax.Array | int] = dict.fromkeys(SPECIES, 0)
     for (taken, given, _), constant in zip(REACTIONS, args["rates"].astype(y.dtype), strict=True):
         rate = math.prod((amounts[name] for name in taken.split()), start=constant)
         for name in taken.split():

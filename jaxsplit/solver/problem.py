@@ -13,6 +13,11 @@ from .resuming.stepper import Stepper
 from .solution import Solution
 from .solve import solve
 
+_WHOLE_ARGS = (
+    "args= replaces the problem's args whole. To change some and keep the rest, pass "
+    "args=problem.args | {...}."
+)
+
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +40,12 @@ class Problem:
     def solve(self, **keywords: Any) -> Solution:
         """`js.solve` on this problem. `t_span`, `y0` or `args` given here replace its own whole."""
         problem = {"t_span": self.t_span, "y0": self.y0, "args": self.args}
-        return solve(self.operators, **(problem | keywords))
+        try:
+            return solve(self.operators, **(problem | keywords))
+        except KeyError as error:
+            if "args" in keywords and isinstance(self.args, dict):
+                error.add_note(_WHOLE_ARGS)
+            raise
 
     def stepper(self, **keywords: Any) -> Stepper:
         """A solve that goes on step by step, with the keywords of `js.solve` but those for saves.

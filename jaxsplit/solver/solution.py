@@ -32,7 +32,8 @@ _CAUSES = {
     Status.MAX_STEPS: (
         "it needs more steps than max_steps allows. Raise max_steps, loosen rtol or use a method "
         "of higher order. If fast terms balance each other, give them to one operator with an "
-        "exact or implicit flow. If an entry is mere rounding, give it an atol"
+        "exact or implicit flow. If an entry is mere rounding, give it an atol. With "
+        "nonnegative=True, the steps also stall where the equation leads below 0"
     ),
     Status.STEP_UNDERFLOW: (
         "the step size underflowed. The solution may blow up there, or an operator may be "
@@ -50,7 +51,7 @@ _CAUSES = {
     Status.NEGATIVE: (
         "the next step made an entry negative, which nonnegative=True forbids. Use more steps, or "
         "give a fast loss to js.Field(f, 'rodas4', rtol=...). If no step is short enough, the "
-        "equation itself leads below 0"
+        "equation on this grid leads below 0, as a spectral derivative does at a sharp front"
     ),
     Status.MAX_EVENTS: (
         "an event would fire more often than max_events allows, or again at once. Raise "

@@ -75,10 +75,10 @@ def plot_stability(
         size = abs(
             amplification(method, [share * (x + 1j * y[:, None]) for share in shares], subsolver)
         )
-    size = np.minimum(np.nan_to_num(size, nan=2), 2)
+    capped = np.minimum(np.nan_to_num(size, nan=2), 2)
     ax = plots.axes(ax)
-    ax.contourf(x, y, size, [-1, 1], colors=plots.COLOURS[0], alpha=0.35)
-    ax.contour(x, y, size, [1], colors=plots.COLOURS[0])
+    ax.contourf(x, y, capped, [-1, 1], colors=plots.COLOURS[0], alpha=0.35)
+    ax.contour(x, y, capped, [1], colors=plots.COLOURS[0])
     name = plots.literal(as_splitting(method, len(shares)).name)
     ax.set(xlabel="Re z", ylabel="Im z", title=f"Stable region of {name}", aspect="equal")
     ax.grid(alpha=0.25)

@@ -119,3 +119,10 @@ def test_a_failing_lane_harms_no_other():
     assert sol.ok.tolist() == [True, False] and sol.t[0] == 1 and sol.t[1] < 0.5
     assert gap(sol.y[0], RICCATI.solve(steps=50).y) < 1e-15
     assert "1 of 2 solves failed" in sol.message
+
+
+def test_args_that_lack_a_key_of_the_problem_say_how_to_keep_it():
+    terms = [lambda t, y, args: -args["a"] * args["b"] * y]
+    problem = js.Problem(terms, (0, 1), 1.0, {"a": 1.0, "b": 2.0})
+    with pytest.raises(KeyError, match=r"problem\.args \|"):
+        problem.solve(steps=1, args={"a": 3.0})

@@ -121,3 +121,13 @@ def test_a_negative_member_fails_alone():
 def test_wrong_calls(y0, value, error, message):
     with pytest.raises(error, match=message):
         js.solve([js.Diagonal(-1.0)], (0, 1), y0, steps=1, nonnegative=value)
+
+
+@ONCE
+def test_spectral_diffusion_that_rings_at_a_front_is_named_and_second_differences_cure_it():
+    k, dx = 2 * np.pi * np.fft.fftfreq(16, 1 / 16), 1 / 16
+    front = np.repeat([1.0, 0.0], 8)
+    solve = functools.partial(js.solve, t_span=(0, 1e-3), y0=front, steps=8, nonnegative=True)
+    with pytest.raises(js.SolveError, match="spectral derivative"):
+        solve([js.Fourier(-(k**2))])
+    assert solve([js.Fourier(-((2 / dx * np.sin(k * dx / 2)) ** 2))]).y.min() >= 0

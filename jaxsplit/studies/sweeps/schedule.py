@@ -96,7 +96,7 @@ def _in_phases(
         return jax.vmap(each(lambda plan, *carry: action(Integration(plan), *carry)))(*inputs)
 
     order = np.argsort(counts, kind="stable")
-    blocks = [counts[k] for k in order]
+    blocks = [counts[k] for k in order.tolist()]
     times = _rows(times, order)
     # Each phase sets up again. Carried from one to the next, a setup that all members share would
     # be copied for each of them.
