@@ -34,7 +34,7 @@ if "XLA_FLAGS" not in os.environ:
 def pytest_collection_modifyitems(items):
     """Of a `sampled` test, all cases but one are exhaustive. Its name picks that one.
 
-    If it takes all combinations of several parameters, every other one is also `crossed`.
+    Every other one is also `crossed`, to keep CI within its time.
     """
     cases = collections.defaultdict(list)
     for item in items:
@@ -51,11 +51,9 @@ def pytest_collection_modifyitems(items):
 
 
 def chequered(cases):
-    """A colour, 0 or 1, for each case of one test. Either has every value of every parameter."""
+    """A colour, 0 or 1, for each case of one test. Of several parameters, either has all values."""
     ids = [item.callspec._idlist for item in cases]  # One for each `parametrize`, or fixture.
     axes = [sorted(set(axis)) for axis in zip(*ids, strict=True)]
-    if sum(len(axis) > 1 for axis in axes) < 2:
-        return dict.fromkeys(cases, 0)
     return {item: sum(map(list.index, axes, own)) % 2 for item, own in zip(cases, ids, strict=True)}
 
 

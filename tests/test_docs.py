@@ -55,8 +55,10 @@ def test_docstrings(path):
     assert result.attempted and not result.failed
 
 
-@pytest.mark.sampled
-@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=page_name)
+GUIDES = [pytest.param(x, marks=pytest.mark.exhaustive) for x in PAGES[1:] if blocks(x, "python")]
+
+
+@pytest.mark.parametrize("page", [PAGES[0], *GUIDES], ids=page_name)
 def test_pages_run_and_print_what_they_show(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with jax.numpy_rank_promotion("allow"):

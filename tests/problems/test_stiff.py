@@ -75,6 +75,7 @@ def test_pollu_with_transport_agrees_with_scipy_in_every_species_and_keeps_its_n
 
 
 @pytest.mark.exhaustive
+@pytest.mark.crossed  # The gallery's test holds the first 4 ms to the same reference.
 def test_the_slab_follows_the_reference():
     saves = [2, 4, 10, 20, 30, 40]
     ys = js.problems.niederer().solve(dt=0.02, jumps=[2.0], save_at=saves).ys

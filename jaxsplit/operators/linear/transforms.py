@@ -156,7 +156,8 @@ def _hint(symbol: Shape, state: Shape, ndim: int | None) -> str:
     """The likely cause of a symbol that does not fit the state."""
     if len(symbol) < (ndim or 1):
         return f"It needs {ndim=} axes." if symbol else "For a plain rate, use js.Diagonal."
-    if len(symbol) == len(state) + 1 and symbol[0] == symbol[1] and broadcasts(symbol[1:], state):
+    is_square = len(symbol) > 1 and symbol[0] == symbol[1]
+    if is_square and len(symbol) == len(state) + 1 and broadcasts(symbol[1:], state):
         return "The symbol has more axes than the state. If it couples fields, pass coupled=True."
     if len(symbol) > len(state):
         return "The symbol has more axes than the state."
