@@ -105,6 +105,14 @@ def three_species(n: int = 192) -> js.Problem:
     )
 
 
+def high_order_over_rk4(title: str, problem: js.Problem, subsolver: str, stages: int) -> Row:
+    """Whether a sub-solver costs more than its stages, as it does if XLA lays it out badly."""
+    calls = {name: solver(problem, subsolver=name)(50) for name in (subsolver, "rk4")}
+    timings = race(calls)
+    ratio = timings[subsolver].seconds / timings["rk4"].seconds
+    return Row(f"{title}, strang: {subsolver} / rk4", ratio, stages / 4)
+
+
 def run(folder: pathlib.Path) -> Iterator[Row]:
     large = dataclasses.replace(js.problems.adr(257), t_span=(0.0, 0.004))
     for method in "strang", "clt2":
@@ -114,3 +122,5 @@ def run(folder: pathlib.Path) -> Iterator[Row]:
     yield from fourier()
     yield against_ffts("Gray-Scott 256 x 256", js.problems.gray_scott(), "strang", 1.5)
     yield against_ffts("Three fields 192 x 192", three_species(), "lie", 1.6)
+    yield high_order_over_rk4("Gray-Scott 256 x 256", js.problems.gray_scott(), "rk6", 7)
+    yield high_order_over_rk4("Three fields 48 x 48", three_species(48), "rk8", 11)

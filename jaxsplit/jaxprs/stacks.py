@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeGuard
 import jax
 import jax.numpy as jnp
 
-from .._jax.trees import FEW, LARGE, entries
+from .._jax.trees import FEW
 from .._jax.types import Numeric, PyTree
 from .._jax.unstable.jaxprs import (
     Code,
@@ -24,7 +24,6 @@ from .._jax.unstable.jaxprs import (
     name_of,
     run_equation,
 )
-from .._jax.unstable.tracing import STACKS_ARE_SLOW
 from .evaluate import evaluate
 from .primitives import Is, has
 from .structure import structure
@@ -63,10 +62,14 @@ def unstacked(f: VectorField, t: jax.Array, y: PyTree) -> Unstacked | None:
     return None
 
 
-def restacked(y: PyTree, tune_for: str) -> PyTree:
+def restacked(y: PyTree) -> PyTree:
     """A state whose fields were apart, with whole arrays again."""
-    in_turn = STACKS_ARE_SLOW and tune_for == "cpu" and entries(y) >= LARGE
-    return jax.tree.map(_written_in_turn if in_turn else _whole, y, is_leaf=_is_stack)
+    return jax.tree.map(_whole, y, is_leaf=_is_stack)
+
+
+def restacked_in_turn(y: PyTree) -> PyTree:
+    """`restacked(y)`, with each field computed in a kernel of its own."""
+    return jax.tree.map(_written_in_turn, y, is_leaf=_is_stack)
 
 
 def _written_in_turn(x: Numeric) -> jax.Array:

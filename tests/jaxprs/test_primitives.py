@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +39,7 @@ def test_functions_of_each_entry_are_pointwise(name):
         return jnp.stack([v, u * v])
 
     apart = unstacked(reaction, jnp.zeros(()), jnp.asarray(Y))
-    assert gap(restacked(apart.f(0.0, apart.y), "cpu"), reaction(0.0, Y)) < 1e-15
+    assert gap(restacked(apart.f(0.0, apart.y)), reaction(0.0, Y)) < 1e-15
 
 
 @pytest.mark.parametrize("function", [jnp.cumsum, jnp.sort, jnp.flip, jnp.fft.fft, jax.nn.softmax])
@@ -88,3 +89,26 @@ def test_pointwise_stages_are_written_out_and_costly_ones_stored_on_a_cpu(
 
     names = names_in(jax.make_jaxpr(step)(Y).jaxpr)
     assert names.count(function.__name__) == 4 and ("optimization_barrier" in names) == stored
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_a_batch_of_long_steps_on_stacked_fields_does_not_end_in_a_stack_on_a_cpu(axis):
+    """Such a kernel would take tens of times as long."""
+
+    def predation(t, y):
+        u, v = jnp.unstack(y, axis=axis)
+        return jnp.stack([u - u * v, u * v - v], axis)
+
+    def step(y):
+        t, h = jnp.zeros(()), jnp.asarray(0.1)
+        return runge_kutta(predation, named_tableau("rk8"), t, h, y, "cpu")
+
+    def invariant(y):
+        return (y - np.log(y)).sum(axis if axis else 1)
+
+    starts = Y.reshape(10, 2, 2)
+    program = jax.jit(jax.vmap(step)).lower(starts).compile()
+    ends = program(starts)
+    kernels = [text for text in program.as_text().split("\n\n") if " multiply(" in text]
+    assert kernels and not any(re.search(r"f64\S* concatenate\(", text) for text in kernels)
+    assert gap(invariant(ends), invariant(starts)) < 1e-12 < 1e-2 < gap(ends, starts)

@@ -17,7 +17,8 @@ import numpy.typing as npt
 from ..._jax.transforms import any_lane
 from ..._jax.trees import LARGE, add_scaled, entries, nan_like, real_dtype, scale, take
 from ..._jax.types import Numeric, PyTree
-from ...jaxprs.stacks import VectorField, restacked, unstacked
+from ..._jax.unstable.tracing import STACKS_ARE_SLOW
+from ...jaxprs.stacks import VectorField, restacked, restacked_in_turn, unstacked
 from ...jaxprs.structure import structure
 from .tableau import Tableau, stability_polynomial
 
@@ -36,7 +37,9 @@ def runge_kutta(
     f = jax.jit(functools.partial(f), inline=True)  # So that all stages share one trace.
     traits, gpu = structure(f, t, y), tune_for == "gpu"
     if not traits.pointwise and len(tableau.b) > 1 and (apart := unstacked(f, t, y)):
-        return restacked(runge_kutta(apart.f, tableau, t, h, apart.y, tune_for), tune_for)
+        fields = runge_kutta(apart.f, tableau, t, h, apart.y, tune_for)
+        in_turn = not gpu and _is_slow_to_stack(tableau, y)
+        return restacked_in_turn(fields) if in_turn else restacked(fields)
     fuse = traits.pointwise or entries(y) <= _TINY or len(tableau.b) == 1
     written_out = fuse or gpu and len(tableau.b) <= _FEW_STAGES
     # A CPU overlaps the entries of a short kernel, but not those of a chain of costly functions.
@@ -56,6 +59,15 @@ def runge_kutta(
     if np.tril(tableau.a, -2).any():
         return _stored(f, tableau, t, h, y)
     return _chained(f, tableau, t, h, y, loop)
+
+
+def _is_slow_to_stack(tableau: Tableau, y: PyTree) -> bool:
+    """Whether a CPU runs a step of `tableau` slowly if its kernel ends in stacking the fields.
+
+    With many stages such a kernel can take tens of times as long. That holds at any size, so also
+    for a tiny state, which may be one lane of a large batch.
+    """
+    return len(tableau.b) > _FEW_STAGES or STACKS_ARE_SLOW and entries(y) >= LARGE
 
 
 def _scan(stage: Stage, carry: PyTree, rows: jax.Array) -> PyTree:
