@@ -1,5 +1,6 @@
 """Long runs go in pieces, so that Ctrl-C can stop them."""
 
+import contextlib
 import signal
 import subprocess
 import sys
@@ -59,6 +60,57 @@ def test_pieces_give_what_one_program_does(name, pauses, monkeypatch):
     assert len(pauses) > 1
     for a, b in zip(*map(jax.tree.leaves, (whole, in_pieces)), strict=True):
         np.testing.assert_allclose(a, b, 1e-13, 1e-15)
+
+
+ONE_DEVICE = jax.make_mesh((1,), ("x",))
+STARTS = np.linspace(0.1, 0.4, 4)
+SHARDINGS = {
+    "one device": jax.NamedSharding(ONE_DEVICE, jax.P("x")),
+    "whole on each": jax.NamedSharding(MESH, jax.P()),
+    "spread": jax.NamedSharding(MESH, jax.P("x")),
+}
+
+
+def logistic_solution(rate):
+    return rate / (1 + (rate / STARTS - 1) * np.exp(-rate))
+
+
+def fitted_solution(problem, folder):
+    data = logistic_solution(1.0)[None]
+    return logistic_solution(js.fit(problem, [1], data, {"a": 0.9}, steps=40).args["a"])
+
+
+ON_A_MESH = {
+    "solve": lambda problem, folder: problem.solve(steps=40).y,
+    "sweep": lambda problem, folder: js.sweep(problem, steps=[30, 40], args={"a": np.ones(3)}).y,
+    "record": lambda problem, folder: js.record(problem, folder, steps=40, save_at=[1]).ys[0],
+    "fit": fitted_solution,
+}
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("place", SHARDINGS)
+@pytest.mark.parametrize("name", ON_A_MESH)
+def test_a_long_call_takes_a_state_on_an_explicit_mesh(name, place, monkeypatch, tmp_path):
+    monkeypatch.setattr(duration, "_SHORT", 1e-12)
+    monkeypatch.setattr(duration, "_BETWEEN_PAUSES", 1e-12)
+    operators = [lambda t, y, args: args["a"] * y, lambda t, y, args: -y * y]
+    problem = js.Problem(operators, (0, 1), jax.device_put(STARTS, SHARDINGS[place]), {"a": 1.0})
+    end = np.asarray(ON_A_MESH[name](problem, tmp_path / "run"))
+    assert abs(end - logistic_solution(1.0)).max() < 1e-4
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("is_set", [False, True])
+@pytest.mark.parametrize("place", ["one device", "whole on each", "host"])
+def test_a_long_sweep_shares_its_batch_over_an_explicit_mesh(place, is_set, monkeypatch):
+    monkeypatch.setattr(duration, "_SHORT", 1e-12)
+    mesh, rates = ONE_DEVICE if place == "one device" else MESH, np.linspace(1, 2, 5)
+    y0 = STARTS if place == "host" else jax.device_put(STARTS, SHARDINGS[place])
+    problem = js.Problem([lambda t, y, a: a * y, lambda t, y, a: -y * y], (0, 1), y0, 1.0)
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
+        ends = js.sweep(problem, steps=100, args=rates, mesh=mesh).y
+        assert gap(ends[1:], logistic_solution(rates[1:, None])) < 1e-4
 
 
 def test_adaptive_steps_that_turn_out_to_be_many_start_again(pauses, monkeypatch):

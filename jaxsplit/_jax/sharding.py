@@ -1,5 +1,6 @@
 """How a state is spread over the devices of a mesh."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -153,6 +154,12 @@ def explicit_mesh(x: object) -> AbstractMesh | None:
     return sharding.mesh if sharding and sharding.mesh.explicit_axes else None
 
 
+def inside_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager[object]:
+    """The context that JAX wants for a gradient, if an array of `tree` has an explicit mesh."""
+    meshes = [x.sharding.mesh for x in jax.tree.leaves(tree) if explicit_mesh(x)]
+    return jax.set_mesh(meshes[0]) if meshes else contextlib.nullcontext()
+
+
 def with_automatic_sharding(
     function: Callable[[PyTree], PyTree], inputs: PyTree, specs: Callable[[PyTree], PyTree]
 ) -> PyTree:
@@ -162,7 +169,11 @@ def with_automatic_sharding(
     """
     data = {k: x for k, x in enumerate(jax.tree.leaves(inputs)) if isinstance(x, jax.Array)}
     # An array that seems whole counts too, since `vmap` hides an axis that is sharded.
-    if not (meshes := list(filter(None, map(explicit_mesh, data.values())))):
+    meshes = list(filter(None, map(explicit_mesh, data.values())))
+    # A NumPy array names no mesh, but what is computed from it names the one that is set.
+    if (current := jax.sharding.get_abstract_mesh()).explicit_axes:
+        meshes.append(current)
+    if not meshes:
         return function(inputs)
 
     def of_data(data: dict[int, jax.Array]) -> PyTree:

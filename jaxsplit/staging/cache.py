@@ -18,7 +18,7 @@ from .._jax.unstable.jaxprs import Code
 from .._jax.unstable.tracing import on_one_device, settings
 from ..jaxprs.primitives import Is, contains
 from .fingerprint import as_key
-from .pausing import Run, in_pieces, needs_plain_jit
+from .pausing import Run, in_pieces, needs_plain_jit, reads_an_explicit_mesh
 
 Kept = TypeVar("Kept")
 Jit = Callable[[Callable[..., PyTree]], Callable[..., PyTree]]
@@ -84,7 +84,8 @@ def compiled_for_threads(
             return of_data(*data, more=(last,))
 
         traced = jax.jit(jaxsplit_solve).trace(data, last)
-        if contains(traced.jaxpr.jaxpr, Is.CALLBACK) or traced.jaxpr.effects:
+        jaxpr = traced.jaxpr.jaxpr
+        if contains(jaxpr, Is.CALLBACK) or traced.jaxpr.effects or reads_an_explicit_mesh(jaxpr):
             return [None]
         run = in_pieces(Code.of(traced.jaxpr), functools.partial(_compiled_for, device))
         structure = jax.tree.structure(traced.out_info)

@@ -57,6 +57,16 @@ def needs_plain_jit() -> bool:
     return debugging or under_transformation() or not jax.sharding.get_abstract_mesh().empty
 
 
+def reads_an_explicit_mesh(jaxpr: Jaxpr) -> bool:
+    """Whether an input or a constant lies on a mesh with explicit axes, even one of one device.
+
+    Such a program cannot be cut. It takes those axes as automatic, but what one piece hands to the
+    next would have them explicit again.
+    """
+    shardings = (getattr(x.aval, "sharding", None) for x in (*jaxpr.constvars, *jaxpr.invars))
+    return any(x and x.mesh.explicit_axes for x in shardings)
+
+
 def pausing_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`jax.jit` with pauses, for a function that uses one device, or several by `shard_map`."""
     plain, whole = jax.jit(function), guarded_jit(function)
@@ -66,6 +76,8 @@ def pausing_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         if needs_plain_jit():
             return whole(*inputs)
         traced = plain.trace(*inputs)
+        if reads_an_explicit_mesh(traced.jaxpr.jaxpr):
+            return whole(*inputs)
         if traced.jaxpr not in programs:
             run = in_pieces(Code.of(traced.jaxpr), lambda f, _, donated: guarded_jit(f, donated))
             programs[traced.jaxpr] = run, jax.tree.structure(traced.out_info)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..._checks import whole_number
 from ..._interrupts import interruptible
+from ..._jax.sharding import inside_mesh_of
 from ..._jax.trees import complexify, from_real_parts, is_complex, real_dtype, real_parts, scale
 from ..._jax.types import PyTree
 from ...solver import Problem, make_plan
@@ -97,14 +98,15 @@ def fit(
     sizes = jax.tree.map(lambda x: np.full(x.shape, abs(x).max() or 1, x.real.dtype), start)
     x = _unknowns(start, sizes)
     eps = max(float(np.finfo(real_dtype(tree)).eps) for tree in (x, first.ys))
-    minimiser = Minimiser(loss, x, optimizer, eps, _jit_for(problem, times, args, keywords))
-    if optimizer is None:
-        sizes = _sizes_from_slopes(start, sizes, minimiser.loss_and_gradient(x, sizes)[1])
-        x = _unknowns(start, sizes)
     floor = (100 * eps * data_size / unit) ** 2
-    best, history, converged, message = minimiser.run(
-        x, sizes, iterations, floor, unit**2, progress
-    )
+    with inside_mesh_of(first.y):
+        minimiser = Minimiser(loss, x, optimizer, eps, _jit_for(problem, times, args, keywords))
+        if optimizer is None:
+            sizes = _sizes_from_slopes(start, sizes, minimiser.loss_and_gradient(x, sizes)[1])
+            x = _unknowns(start, sizes)
+        best, history, converged, message = minimiser.run(
+            x, sizes, iterations, floor, unit**2, progress
+        )
     fitted = _restored(start, sizes, best)
     fitted = jax.tree.map(lambda x, old: x.item() if old.weak_type else x, fitted, start)
     return Fit(eqx.combine(fitted, rest), float(np.nanmin(history)), history, converged, message)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ..._jax.control import checkpointed, pause_point
-from ..._jax.sharding import with_automatic_sharding
+from ..._jax.sharding import explicit_mesh, with_automatic_sharding
 from ..._jax.types import Numeric, PyTree
 from ...jaxprs.footprint import working_bytes
 from ...solver import Integration, Plan, Solution, integrate, solution_specs
@@ -32,12 +32,22 @@ class Schedule:
 
 def run_sweep(plan: Plan, members: Members, schedule: Schedule) -> Solution:
     """A solution with the axes (lane, member), less those that are not wanted."""
-    if not plan.options.spread:
+    specs: PyTree
+    if plan.options.spread:
+        specs = solution_specs(plan, batch_axes=bool(members) + (not schedule.one_lane))
+    elif schedule.mesh and _meets_explicit_axes(plan):
+        specs = PartitionSpec()  # Explicit axes could not divide an uneven batch.
+    else:
         return _run(plan, members, schedule)
-    specs = solution_specs(plan, batch_axes=bool(members) + (not schedule.one_lane))
     return with_automatic_sharding(
         lambda inputs: _run(inputs[0], inputs[1], schedule), (plan, members), lambda _: specs
     )
+
+
+def _meets_explicit_axes(plan: Plan) -> bool:
+    """Whether such axes are set, or hold an array that a `shard_map` would have to close over."""
+    is_set = bool(jax.sharding.get_abstract_mesh().explicit_axes)
+    return is_set or any(map(explicit_mesh, jax.tree.leaves(plan)))
 
 
 def _run(plan: Plan, members: Members, schedule: Schedule) -> Solution:
@@ -157,13 +167,19 @@ def _on_devices(
     """Give each device a share of `batch`, which is axis `axis` of the result."""
     if mesh is None:
         return function(batch)
-    flat = Mesh(mesh.devices.reshape(-1), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
-    spec = PartitionSpec(*[None] * axis, "batch")
-    with jax.sharding.use_abstract_mesh(flat.abstract_mesh):
-        shared = jax.shard_map(
-            function, mesh=flat, in_specs=PartitionSpec("batch"), out_specs=spec, check_vma=False
-        )
+    used = _mesh_for_a_batch(mesh)
+    rows, spec = PartitionSpec(used.axis_names), PartitionSpec(*[None] * axis, used.axis_names)
+    with jax.sharding.use_abstract_mesh(used.abstract_mesh):
+        shared = jax.shard_map(function, mesh=used, in_specs=rows, out_specs=spec, check_vma=False)
         return _rows(shared(_padded(batch, mesh.size)), np.s_[:,] * axis + np.s_[: _length(batch),])
+
+
+def _mesh_for_a_batch(mesh: Mesh) -> Mesh:
+    """The devices of `mesh`, on one automatic axis, or on those of a mesh that is in force."""
+    current = jax.sharding.get_abstract_mesh()
+    shape = dict(current.shape) if current.size == mesh.size else {"batch": mesh.size}
+    devices = mesh.devices.reshape(tuple(shape.values()))
+    return Mesh(devices, tuple(shape), (jax.sharding.AxisType.Auto,) * len(shape))
 
 
 def _length(batch: PyTree) -> int:
