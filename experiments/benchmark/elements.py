@@ -71,7 +71,7 @@ def _by_cg(matrix: csr_matrix) -> Solve:
 
 
 def against_splu(name: str, fisher: Fisher, at_most: float | None) -> Iterator[Row]:
-    """The same steps, and so the same error, by direct calls. Each of those factors M - hA."""
+    """Our time over SciPy's for equal steps, and so equal error. Each call factors M - hA."""
     problem = fisher.problem("crank-nicolson")
     calls: Calls = {
         "SciPy": functools.partial(fisher.by_hand, _by_lu, STEPS),

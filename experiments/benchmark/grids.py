@@ -18,7 +18,7 @@ _NO_GRID = "heisenberg", "langevin"  # Their size counts particles.
 
 
 def cost(problem: js.Problem, model: str, method: str) -> Cost:
-    """That of `STEPS` steps and a save. Loops of unknown length count once."""
+    """The GPU cost of `STEPS` steps and a save. Loops of unknown length count once."""
 
     def solve(y0: object, args: object) -> js.Solution:
         start, end = problem.t_span

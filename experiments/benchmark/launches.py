@@ -109,7 +109,7 @@ class GpuProgram:
         self._computations = _computations(self.text)
 
     def cost(self, *trips: float) -> Cost:
-        """That of a call whose loops of unknown length make so many `trips`, outermost first.
+        """The cost of a call whose loops of unknown length make so many `trips`, outermost first.
 
         Deeper ones count once, and a conditional as the mean of its branches.
         """

@@ -60,7 +60,7 @@ class LinearSolver(eqx.Module):
         """The solution for the scaled matrix. It need not be differentiable."""
 
     def _transposed_solution(self, factored: Factored, b: jax.Array) -> jax.Array:
-        """The same for the transpose. By default `_solution` has to be linear code."""
+        """The solution for the scaled transpose. By default `_solution` must be linear."""
         return jax.vjp(functools.partial(self._solution, factored), b)[1](b)[0]
 
     @jax.jit

@@ -86,7 +86,7 @@ class Rational(Generator):
     def phi_sum(
         self, when: When, h: jax.Array, vectors: list[PyTree], args: PyTree, prepared: _Prepared
     ) -> Flowed:
-        """That is the flow with a polynomial source, whose coefficients are the later vectors."""
+        """A sum of phi functions, as a flow whose polynomial source comes from later vectors."""
         y, *terms = vectors
         terms = [self.times_mass(x, prepared) for x in terms]
         nodes = self.method.nodes if len(terms) > 1 else [0.0] * len(terms)

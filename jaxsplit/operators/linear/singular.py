@@ -155,7 +155,7 @@ def _zero_rows_suffice(solver: LinearSolver, mass: Matrix, matrix: Matrix) -> ja
 
 
 def _with_zero_rows(mass: jax.Array, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The same equations in other combinations, so that each constraint is a zero row of M."""
+    """M and A with their rows recombined, so that each constraint is a zero row of M."""
     # Each equation gets entries of size 1 or less, or else its rounding could swamp another.
     sizes, rates = row_sums(mass), row_sums(matrix)
     fastest = fastest_rate(mass, matrix)
