@@ -146,11 +146,25 @@ class Use(enum.Enum):
     STEPPING = enum.auto()  # By a stepper, whose later calls any transformation may surround.
 
 
+class _Bound(NamedTuple):
+    """A call's method and callbacks, traced on its state."""
+
+    scheme: Scheme
+    context: Context  # With the state's final dtypes, and what tracing found.
+    jumps: GivenJumps | None
+    after_step: Traced | None
+    save_fn: Traced | None
+    saved: Opaque  # The shapes of one save.
+    stop_when: Traced | None
+    events: Events | None
+    margins: Margins | None
+
+
 def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Plan:
     """Check a call, bind its method and callbacks, and choose its loop."""
     y0, call, notes = call.y0, call.checked(), list[str]()
     transformed = use is Use.STEPPING or under_transformation() or is_traced(call)
-    given, batch = getattr(call, call.control), lanes or _ONE_LANE
+    given = getattr(call, call.control)
     context = _context_of(call).replace(
         differentiated=transformed,
         clock=Clock(
@@ -162,19 +176,49 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
     table = Timetable.of(call, given if lanes else [given])
     sizes = table.longest_step if transformed else None
     with hints_about(y0):
-        scheme, context, jumps = _bind(call, context.replace(sizes=sizes))
-        after_step, save_fn, saved = _callbacks(call, context)
-        stop_when, events = _interruptions(call, context)
-        margins = traced_margins(call.operators, context) if call.control == "rtol" else None
+        bound = _bind_with_callbacks(call, context.replace(sizes=sizes))
+    context, findings = bound.context, bound.context.findings
     if call.is_reversible:
-        require_reversible(call, scheme, context, is_stepper=use is Use.STEPPING)
-    if use is not Use.STEPPING and not context.findings.noisy:  # Noise dwarfs any rounding.
+        require_reversible(call, bound.scheme, context, is_stepper=use is Use.STEPPING)
+    if use is not Use.STEPPING and not findings.noisy:  # Noise dwarfs any rounding.
         table.warn_of_rounding()
 
     options = _options(call, context, lanes, use)
-    duration = _duration(scheme, context, table, batch, options)
+    table, layout, trials = _choose_loop(bound, table, lanes or _ONE_LANE, options, use)
+    times = _times(table, trials, findings.noisy)
+    for note in dict.fromkeys(notes):
+        warn(note)
+
+    return Plan(
+        scheme=bound.scheme,
+        y0=call.y0,
+        args=Opaque.of(call.args, floats=True),
+        times=jax.tree.map(lambda *xs: namespace(xs).stack(xs), *times) if lanes else times[0],
+        save_fn=bound.save_fn,
+        after_step=bound.after_step,
+        layout=layout,
+        options=options,
+        jumps=bound.jumps,
+        stop_when=bound.stop_when,
+        events=bound.events,
+        margins=bound.margins,
+        key=call.key if findings.noisy else None,
+        save_shapes=Unkeyed(bound.saved.value),
+        stays_real=Unkeyed(findings.stays_real),
+        gives_up_early=Unkeyed(bool(trials)),
+        traces=Unkeyed(context.tracer.labelled),
+        omissions=Unkeyed(findings.omissions),
+    )
+
+
+def _choose_loop(
+    bound: _Bound, table: Timetable, batch: Lanes, options: Options, use: Use
+) -> tuple[Timetable, Layout, int | None]:
+    """The final timetable, the loop's layout, and the trials after which a first try gives up."""
+    jumps, events, transformed = bound.jumps, bound.events, bound.context.differentiated
+    duration = _duration(bound.scheme, bound.context, table, batch, options)
     # A second try would repeat the user's callbacks and the progress bar.
-    may_start_again = use is Use.FIRST_TRY and options.maskable and not call.progress
+    may_start_again = use is Use.FIRST_TRY and options.maskable and not options.progress
     trials = duration.trials if may_start_again else None
     setting = Setting(
         side_by_side=batch.side_by_side,
@@ -186,30 +230,7 @@ def make_plan(call: Call, lanes: Lanes | None = None, use: Use = Use.ANY) -> Pla
     )
     cuts = (jumps.size if jumps else 0) + (events.cuts if events else 0)
     table, layout = lay_out(table.with_cuts(cuts), setting)
-    times = _times(table, trials, context.findings.noisy)
-    for note in dict.fromkeys(notes):
-        warn(note)
-
-    return Plan(
-        scheme=scheme,
-        y0=call.y0,
-        args=Opaque.of(call.args, floats=True),
-        times=jax.tree.map(lambda *xs: namespace(xs).stack(xs), *times) if lanes else times[0],
-        save_fn=save_fn,
-        after_step=after_step,
-        layout=layout,
-        options=options,
-        jumps=jumps,
-        stop_when=stop_when,
-        events=events,
-        margins=margins,
-        key=call.key if context.findings.noisy else None,
-        save_shapes=Unkeyed(saved.value),
-        stays_real=Unkeyed(context.findings.stays_real),
-        gives_up_early=Unkeyed(bool(trials)),
-        traces=Unkeyed(context.tracer.labelled),
-        omissions=Unkeyed(context.findings.omissions),
-    )
+    return table, layout, trials
 
 
 def _duration(
@@ -292,6 +313,14 @@ def _bind(call: Call, context: Context) -> tuple[Scheme, Context, GivenJumps | N
     if call.jumps is None:
         warn_of_unlisted_jumps(context, is_adaptive=call.control == "rtol")
     return scheme, context, jumps
+
+
+def _bind_with_callbacks(call: Call, context: Context) -> _Bound:
+    scheme, context, jumps = _bind(call, context)
+    after_step, save_fn, saved = _callbacks(call, context)
+    stop_when, events = _interruptions(call, context)
+    margins = traced_margins(call.operators, context) if call.control == "rtol" else None
+    return _Bound(scheme, context, jumps, after_step, save_fn, saved, stop_when, events, margins)
 
 
 def _callbacks(call: Call, context: Context) -> tuple[Traced | None, Traced | None, Opaque]:
