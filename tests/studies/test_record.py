@@ -1,5 +1,6 @@
 """Saves that go to disk, and runs that go on after a break."""
 
+import asyncio
 import errno
 import hashlib
 import resource
@@ -120,6 +121,23 @@ def test_a_full_disk_at_any_write_loses_nothing(path, monkeypatch):
     assert counts == sorted(counts) and counts[-1] > 8
     record(path, dt=0.03)
     assert assert_begins(path, whole) == len(TIMES) and list(path.parent.iterdir()) == [path]
+
+
+def test_no_write_goes_on_after_another_has_failed(path, monkeypatch):
+    write, begun, ended = zarr.storage.LocalStore.set, [], []
+
+    async def slow_or_failing(store, key, value):
+        if key == ".zattrs":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        begun.append(key)
+        await asyncio.sleep(0.2)
+        await write(store, key, value)
+        ended.append(key)
+
+    monkeypatch.setattr(zarr.storage.LocalStore, "set", slow_or_failing)
+    with pytest.raises(OSError, match="the disk is full"):
+        record(path, dt=0.03)
+    assert begun and ended == begun and not list(path.parent.iterdir())
 
 
 @pytest.mark.exhaustive

@@ -9,6 +9,7 @@ NetCDF can take too. The subgroup "jaxsplit" holds the bytes of the run's state 
 arrays, and names that one. They take turns, so the last whole state is never written over.
 """
 
+import asyncio
 import contextlib
 import errno
 import functools
@@ -35,6 +36,7 @@ _VERSION = 1
 _STATES = "jaxsplit"
 _CHUNK_BYTES = 2**20
 _MOST_CHUNK_BYTES = 2**26
+_LONGEST_WAIT = 10  # Seconds, for writes that are still under way when another has failed.
 
 
 class Store:
@@ -68,8 +70,7 @@ class Store:
     def __enter__(self) -> "Store":
         with contextlib.ExitStack() as held:
             if not self.path.exists() or self.path.is_dir() and not any(self.path.iterdir()):
-                with self._writing():
-                    self._create()
+                self._create()
             held.enter_context(_locked(self.path))
             self._check()
             self._remove_unfinished_files()
@@ -126,20 +127,24 @@ class Store:
         path = self.path.resolve()
         unfinished = path.with_name(f"{path.name}.{os.getpid()}.partial")
         try:
-            group, identity = self._open(unfinished, "w"), self.identity.to_json()
-            about = {"jaxsplit_format": _VERSION, "method": dict(self.identity.settings)["method"]}
-            group.update_attributes(about | {name: json.dumps(x) for name, x in identity.items()})
-            for (name, dimensions), like in self.columns:
-                _create_array(group, name, ("t", *dimensions), like, _chunks(like, self.most))
-            states = group.create_group(_STATES, attributes={"state": ""})
-            for slot in "ab":
-                _create_array(states, slot, (f"bytes_{slot}",), np.uint8(0), (_CHUNK_BYTES,))
-            self.zarr.consolidate_metadata(unfinished, zarr_format=2)
-            with contextlib.suppress(FileNotFoundError):
-                path.rmdir()
-            unfinished.rename(path)
+            with self._writing():
+                self._write_empty_store(unfinished)
+                with contextlib.suppress(FileNotFoundError):
+                    path.rmdir()
+                unfinished.rename(path)
         finally:
             shutil.rmtree(unfinished, ignore_errors=True)
+
+    def _write_empty_store(self, path: pathlib.Path) -> None:
+        group, identity = self._open(path, "w"), self.identity.to_json()
+        about = {"jaxsplit_format": _VERSION, "method": dict(self.identity.settings)["method"]}
+        group.update_attributes(about | {name: json.dumps(x) for name, x in identity.items()})
+        for (name, dimensions), like in self.columns:
+            _create_array(group, name, ("t", *dimensions), like, _chunks(like, self.most))
+        states = group.create_group(_STATES, attributes={"state": ""})
+        for slot in "ab":
+            _create_array(states, slot, (f"bytes_{slot}",), np.uint8(0), (_CHUNK_BYTES,))
+        self.zarr.consolidate_metadata(path, zarr_format=2)
 
     def _check(self) -> None:
         """Refuse whatever is not the store of this run, and see how far that has come."""
@@ -179,6 +184,7 @@ class Store:
         try:
             yield
         except OSError as error:
+            _wait_for_other_writes()
             is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = "the disk is full" if is_full else error.strerror or str(error)
             raise OSError(
@@ -186,6 +192,17 @@ class Store:
                 f"Cannot write to {self.path}: {cause}. The {self.count} saves so far are intact. "
                 "Mend that, and the same call goes on from them.",
             ) from error
+
+
+def _wait_for_other_writes() -> None:
+    """Zarr writes files side by side. After one fails, the rest could race a clean-up or retry."""
+    from zarr.core.sync import sync
+
+    async def wait() -> None:
+        if others := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(others, timeout=_LONGEST_WAIT)
+
+    sync(wait())
 
 
 def _create_array(
