@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from .._interrupts import interruptible
 from .._jax.devices import require_room
+from .._jax.folding import kept_from_folding
 from .._jax.trees import all_complex, complexify, nbytes
 from .._jax.types import PyTree, StateFunction
 from .._jax.unstable.tracing import is_traced, under_transformation
@@ -167,7 +168,7 @@ def program_for(
         require_room(saves * solves, nbytes((time, jax.tree.leaves(plan.save_shapes.value))))
     if plan.options.is_reversible:
         plan = warning_if_lost(plan)
-    program, tests = compile_plan(plan), plan.stays_real.value
+    program, tests = compile_plan(kept_from_folding(plan)), plan.stays_real.value
     looks = bool(tests) and not plan.transformed and (may_wait or not all(x() for x in tests))
     is_cut_short = plan.gives_up_early.value
 

@@ -1,5 +1,7 @@
 """Each use of JAX's unstable interfaces by itself. A failure here means that JAX has changed."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -183,20 +185,29 @@ def test_running_equations():
     assert jaxprs.apply_primitive(second, 1j * X[:1])[0].tolist() == [-0.25j]
 
 
+def holds_under(question, *transforms):
+    """The answer to `question()` inside the `transforms`, of which the first is the innermost."""
+    answers = []
+
+    def function(x):
+        return answers.append(question()) or x.sum()
+
+    for transform in transforms:
+        function = transform(function)
+    function(X)
+    return answers[0]
+
+
 def test_under_vmap():
-    def under(*transforms):
-        answers = []
-
-        def function(x):
-            return answers.append(tracing.under_vmap()) or x.sum()
-
-        for transform in transforms:
-            function = transform(function)
-        function(X)
-        return answers[0]
-
+    under = functools.partial(holds_under, tracing.under_vmap)
     assert under(jax.vmap) and under(jax.grad, jax.vmap, jax.jit)
     assert not under() and not under(jax.grad, jax.jit)
+
+
+def test_under_jit():
+    under = functools.partial(holds_under, tracing.under_jit)
+    assert under(jax.jit) and under(jax.grad, jax.vmap, jax.jit) and under(jax.jit, jax.grad)
+    assert not under() and not under(jax.grad, jax.vmap)
 
 
 def test_concrete_array():

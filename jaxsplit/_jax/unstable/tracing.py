@@ -19,6 +19,8 @@ from ..types import Numeric, PyTree
 FFTS_CAN_HANG = (0, 11, 1) <= jax.__version_info__ < (0, 12, 1)
 # Before this version, a CPU does not vectorise a kernel that ends in a stack.
 STACKS_ARE_SLOW = jax.__version_info__ < (0, 11)
+# Before this version, XLA computes with constants of any size as it compiles. See `folding.py`.
+FOLDS_HUGE_CONSTANTS = jax.__version_info__ < (0, 12)
 
 
 def on_one_device(device: PyTree) -> jax.sharding.Sharding:
@@ -95,8 +97,17 @@ def _state_of_no_trace() -> object:
 
 def under_vmap() -> bool:
     """Whether `vmap` is tracing the caller. One outside the nearest `jit` may go unseen."""
+    return _under("BatchTrace")
+
+
+def under_jit() -> bool:
+    """Whether the caller's operations go into a program, as under `jit` or `scan`."""
+    return _under("DynamicJaxprTrace")
+
+
+def _under(kind_of_trace: str) -> bool:
     with jax.extend.core.take_current_trace() as trace:
-        while trace is not None and type(trace).__name__ != "BatchTrace":
+        while trace is not None and type(trace).__name__ != kind_of_trace:
             trace = getattr(trace, "parent_trace", None)
         return trace is not None
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..._checks import known_name, whole_number
 from ..._interrupts import interruptible
 from ..._jax.devices import as_tuning
+from ..._jax.folding import kept_from_folding
 from ..._jax.sharding import spread_of
 from ..._jax.trees import nbytes
 from ..._jax.types import Numeric, PyTree
@@ -135,7 +136,7 @@ def sweep_program(
         if threads and not (plan.transformed or call.progress):
             costs = [float(x) if control == "steps" else -abs(float(x)) for x in values]
             return on_all_cores(plan, members, work_schedule, costs)
-        return compiled(run_sweep, plan, members, work_schedule, jit=plan.jit)
+        return compiled(run_sweep, plan, kept_from_folding(members), work_schedule, jit=plan.jit)
 
     return call, program_for(call, lanes, compile_plan, may_wait)
 
